@@ -1,0 +1,1 @@
+"""Stochastic Average Gradient solvers."""
