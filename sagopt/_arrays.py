@@ -1,0 +1,20 @@
+"""Small array helpers that the whole package shares."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def dot(a: Array, b: Array) -> np.float64:
+    """The inner product of two arrays of one shape. Unlike BLAS, it starts no threads."""
+    return np.einsum("i,i", a.ravel(), b.ravel())
+
+
+def shrink(x: Array, threshold: float | Array) -> Array:
+    """Move x towards zero by `threshold`, and no further than zero."""
+    return x - np.clip(x, -threshold, threshold)

@@ -1,0 +1,1 @@
+"""Compiled loops. They check no bounds and know no options: callers pass checked arrays."""

@@ -1,0 +1,140 @@
+from collections.abc import Callable
+
+from scipy import LowLevelCallable
+
+from sagopt._arrays import Array
+
+class Function:
+    error: BaseException | None
+    def at(self, u: float, y: float) -> float: ...
+    def map(self, u: Array, y: Array, out: Array) -> None: ...
+
+class Pointer(Function):
+    def __init__(self, low_level: LowLevelCallable) -> None: ...
+
+class Callback(Function):
+    def __init__(self, method: Callable[..., float], may_overflow: bool, odd: bool) -> None: ...
+
+class Builtin(Function):
+    def __init__(self, name: str, order: int, parameter: float = ...) -> None: ...
+
+class Matrix:
+    n: int
+    p: int
+    longest: int
+    def __init__(
+        self,
+        n: int,
+        p: int,
+        longest: int,
+        values: Array,
+        columns: Array | None = ...,
+        starts: Array | None = ...,
+    ) -> None: ...
+
+class Terms:
+    K: int
+    pairs: int
+    nan_row: int
+    nan_u: float
+    def __init__(
+        self,
+        y: Array,
+        weights: Array | None,
+        offsets: Array | None,
+        K: int,
+        value: Function | None,
+        derivative: Function | None,
+        second: Function | None,
+    ) -> None: ...
+    def evaluate(
+        self, start: int, stop: int, u: Array, order: int, out: Array, rows: Array | None = ...
+    ) -> None: ...
+
+class Iterate:
+    def load(self, w: Array, d: Array, b_scale: float) -> None: ...
+    def store(self, w: Array, d: Array) -> None: ...
+
+class Lazy(Iterate):
+    def __init__(self, X: Matrix, K: int, l2: float) -> None: ...
+
+class Columnwise(Iterate):
+    def __init__(
+        self, X: Matrix, K: int, l2: float, l1: float, scales: Array | float, rarities: Array
+    ) -> None: ...
+
+class LineSearch:
+    L: float
+    def __init__(
+        self, L: float, norms: Array, intercept: float, curvature: float, by_value: bool, K: int
+    ) -> None: ...
+
+class Gram:
+    def __init__(self, center: Array, pairs: int) -> None: ...
+    def move_to(self, total: Array) -> None: ...
+
+def instruction_sets() -> list[str]: ...
+def use_instruction_set(name: str) -> None: ...
+def scan(
+    start: int, stop: int, X: Matrix, norms: Array, last_row: Array
+) -> tuple[int, int, bool]: ...
+def predict(
+    start: int, stop: int, X: Matrix, x: Array, u: Array, rows: Array | None = ..., power: int = ...
+) -> None: ...
+def accumulate(
+    start: int,
+    stop: int,
+    X: Matrix,
+    factors: Array,
+    out: Array,
+    rows: Array | None = ...,
+    power: int = ...,
+) -> None: ...
+def checksum(values: Array) -> int: ...
+def draw(seed: int, counter: int, n: int, rows: Array) -> None: ...
+def resample(seed: int, counter: int, q: Array, rows: Array) -> None: ...
+def explicit_steps(
+    X: Matrix,
+    terms: Terms,
+    iterate: Iterate,
+    rows: Array,
+    table: Array,
+    seen: Array | None,
+    m: int,
+    *,
+    step: float,
+    search: LineSearch | None,
+    batch_size: int,
+    unbiased: bool,
+    q: Array | None,
+) -> int: ...
+def implicit_steps(
+    X: Matrix,
+    terms: Terms,
+    iterate: Iterate,
+    rows: Array,
+    table: Array,
+    curvatures: Array,
+    *,
+    step: float,
+    norms: Array,
+    q: Array,
+) -> None: ...
+def refresh_models(
+    start: int,
+    stop: int,
+    X: Matrix,
+    terms: Terms,
+    runs: Array,
+    run_length: int,
+    x: Array,
+    b: Array,
+    c: Array,
+    h: Array,
+    tolerance: float,
+    floor: float,
+    gram: Gram,
+    correction: Array,
+    b_correction: Array,
+) -> None: ...
+def descend_coordinates(H: Array, l1: Array, x: Array, gradient: Array, sweeps: int) -> None: ...

@@ -1,0 +1,267 @@
+# Two ways to hold x and d so that a step costs a row's stored entries, whatever p is.
+#
+# Every method's step has a part that is the same for all rows and a part along the drawn row:
+#
+#     advance:  x <- rho x - gain d
+#     push:     x <- x - direct a,   d <- d + change a
+#
+# Both classes take and return `w` and `d` as (p + 1, K) arrays whose last row is the intercept's.
+
+
+cdef class Iterate:
+    """The intercept, which every row touches and nothing penalises."""
+
+    cdef Py_ssize_t p, K
+    cdef double l2, step, m
+    cdef double b_scale  # the intercept's step over the others'; 0 without an intercept
+    cdef double[::1] b, d_b
+
+    def __init__(self, Py_ssize_t p, Py_ssize_t K, double l2):
+        self.p, self.K, self.l2 = p, K, l2
+
+    def load(self, w, d, double b_scale):
+        self.b, self.d_b, self.b_scale = w[self.p].copy(), d[self.p].copy(), b_scale
+
+    def store(self, w, d):
+        w[self.p], d[self.p] = self.b, self.d_b
+
+    cdef void predict(self, Row row, double *u) noexcept nogil:
+        """u = a.x + b."""
+
+    cdef void advance(self, double step, double m, bint implicit) noexcept nogil:
+        """Move along the mean stored gradient d/m, and apply the penalty."""
+
+    cdef double arrive(self, Row row, double norm, double share, double *u) noexcept nogil:
+        """After `advance`, predict. Returns how far u falls per unit of `direct` in `push`."""
+        return 0
+
+    cdef void push(self, Row row, const double *change, const double *direct) noexcept nogil:
+        """Add change * a to d, and take a step along -direct * a."""
+
+    cdef void begin(self, const int64_t *rows, const Py_ssize_t *done) noexcept:
+        """Learn of the rows about to be run, and of a count of those that were pushed."""
+
+    cdef void end(self) noexcept nogil:
+        """Let go of the rows given to `begin`."""
+
+    cdef inline void advance_intercept(self, double step, double m) noexcept nogil:
+        cdef Py_ssize_t k
+        self.step, self.m = step, m
+        for k in range(self.K):
+            self.b[k] -= self.b_scale * step / m * self.d_b[k]
+
+    cdef inline void push_intercept(
+        self, const double *change, const double *direct
+    ) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(self.K):
+            self.b[k] -= self.b_scale * self.step * direct[k]
+            self.d_b[k] += change[k]
+
+
+@cython.final
+cdef class Lazy(Iterate):
+    """x = kappa (z - s d). `advance` changes only the scalars kappa and s.
+
+    Before kappa can underflow it is multiplied into z. Under a strong penalty that happens every
+    few rows, so it must not cost O(p): z soon decays to zero in columns that no row touches, and
+    only the `live` columns, where z is not zero, are visited.
+    """
+
+    cdef double kappa, s, direct_gain
+    cdef bint sparse
+    cdef double[:, :] zd  # z and d, side by side
+    cdef double[::1] both
+    cdef int32_t[::1] live
+    cdef uint8_t[::1] is_live
+    cdef Py_ssize_t n_live  # -1 until a rescaling needs the list
+    cdef Matrix X
+    cdef Reader reader
+    cdef const int64_t *rows
+    cdef const Py_ssize_t *done
+    cdef Py_ssize_t noted
+
+    def __init__(self, Matrix X, Py_ssize_t K, double l2):
+        super().__init__(X.p, K, l2)
+        self.sparse = X.starts != NULL
+        self.zd = np.empty((X.p, 2 * K), order="C" if self.sparse else "F")
+        self.both = np.empty(2 * K)
+        self.live, self.is_live = np.empty(X.p, np.int32), np.empty(X.p, np.uint8)
+        self.X, self.reader = X, Reader(X)
+
+    def load(self, w, d, double b_scale):
+        Iterate.load(self, w, d, b_scale)
+        cdef const double[:, ::1] x_in = w, d_in = d
+        cdef Py_ssize_t j, k
+        with nogil:
+            for j in range(self.p):
+                for k in range(self.K):
+                    self.zd[j, k] = x_in[j, k]
+                    self.zd[j, self.K + k] = d_in[j, k]
+        self.kappa, self.s, self.n_live = 1, 0, -1
+
+    def store(self, w, d):
+        Iterate.store(self, w, d)
+        cdef double[:, ::1] x_out = w, d_out = d
+        cdef Py_ssize_t j, k
+        with nogil:
+            for j in range(self.p):
+                for k in range(self.K):
+                    d_out[j, k] = self.zd[j, self.K + k]
+                    x_out[j, k] = self.kappa * (self.zd[j, k] - self.s * d_out[j, k])
+
+    cdef void predict(self, Row row, double *u) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double *both = &self.both[0]
+        simd.gather(row.a, row.j, row.size, &self.zd[0, 0], 2 * self.K, both)
+        for k in range(self.K):
+            u[k] = self.kappa * (both[k] - self.s * both[self.K + k]) + self.b[k]
+
+    cdef void advance(self, double step, double m, bint implicit) noexcept nogil:
+        cdef double rho = 1 / (1 + step * self.l2) if implicit else 1 - step * self.l2
+        self.advance_intercept(step, m)
+        self.direct_gain = rho * step if implicit else step
+        self.kappa *= rho
+        if fabs(self.kappa) < 1e-60:
+            self.rescale()
+        self.s += self.direct_gain / (m * self.kappa)
+
+    cdef double arrive(self, Row row, double norm, double share, double *u) noexcept nogil:
+        if u != NULL:
+            self.predict(row, u)
+        return self.direct_gain * norm + self.b_scale * self.step
+
+    cdef void push(self, Row row, const double *change, const double *direct) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double *both = &self.both[0]
+        for k in range(self.K):
+            # The first term cancels the effect on x of the change in d.
+            both[k] = self.s * change[k] - self.direct_gain / self.kappa * direct[k]
+            both[self.K + k] = change[k]
+        simd.scatter(row.a, row.j, row.size, both, 2 * self.K, &self.zd[0, 0])
+        self.push_intercept(change, direct)
+
+    cdef void begin(self, const int64_t *rows, const Py_ssize_t *done) noexcept:
+        self.rows, self.done, self.noted = rows, done, 0
+
+    cdef void end(self) noexcept nogil:
+        """Add to the live list the columns of the rows pushed since the last call."""
+        cdef Py_ssize_t r, k
+        cdef Row row
+        if self.sparse and self.n_live >= 0:
+            for r in range(self.noted, self.done[0]):
+                row = self.X.row(self.rows[r], self.reader)
+                for k in range(row.size):
+                    if not self.is_live[row.j[k]]:
+                        self.is_live[row.j[k]] = True
+                        self.live[self.n_live] = row.j[k]
+                        self.n_live += 1
+        self.noted = self.done[0]
+
+    cdef void rescale(self) noexcept nogil:
+        cdef Py_ssize_t at, j, k, kept = 0
+        cdef bint everything = self.n_live < 0 or not self.sparse
+        cdef bint alive
+        self.end()
+        for at in range(self.p if everything else self.n_live):
+            j = at if everything else self.live[at]
+            alive = False
+            for k in range(self.K):
+                self.zd[j, k] *= self.kappa
+                if fabs(self.zd[j, k]) < 1e-220:
+                    self.zd[j, k] = 0
+                else:
+                    alive = True
+            self.is_live[j] = alive
+            self.live[kept] = <int32_t>j
+            kept += alive
+        self.n_live = kept
+        self.s *= self.kappa
+        self.kappa = 1
+
+
+cdef inline double shrink(double x, double threshold) noexcept nogil:
+    return x - min(max(x, -threshold), threshold)
+
+
+@cython.final
+cdef class Columnwise(Iterate):
+    """x held as it is, with a step length of its own for each column, and the L1 penalty.
+
+    No scalar can stand for `advance` here. Instead a column advances only when a row that stores
+    it is drawn, and makes up for the wait by going `rarity` times as far: the inverse of the share
+    of rows that store it (Pedregosa, Leblond and Lacoste-Julien 2017). The solution is unchanged,
+    and on dense data this is the ordinary proximal step.
+    """
+
+    cdef double l1
+    cdef double[:, ::1] columns  # for each column: scale, rarity, x, d
+    cdef double[::1] gains, thresholds  # for each entry of the row at hand
+
+    def __init__(self, Matrix X, Py_ssize_t K, double l2, double l1, scales, rarities):
+        super().__init__(X.p, K, l2)
+        columns = np.empty((X.p, 2 + 2 * K))
+        columns[:, 0], columns[:, 1] = scales, rarities
+        self.l1, self.columns = l1, columns
+        self.gains, self.thresholds = np.empty(X.longest + 1), np.empty(X.longest + 1)
+
+    def load(self, w, d, double b_scale):
+        Iterate.load(self, w, d, b_scale)
+        columns = np.asarray(self.columns)
+        columns[:, 2:2 + self.K], columns[:, 2 + self.K:] = w[:self.p], d[:self.p]
+
+    def store(self, w, d):
+        Iterate.store(self, w, d)
+        columns = np.asarray(self.columns)
+        w[:self.p], d[:self.p] = columns[:, 2:2 + self.K], columns[:, 2 + self.K:]
+
+    cdef void predict(self, Row row, double *u) noexcept nogil:
+        cdef Py_ssize_t at, k
+        cdef double total
+        for k in range(self.K):
+            total = self.b[k]
+            for at in range(row.size):
+                total += row.a[at] * self.columns[at if row.j == NULL else row.j[at], 2 + k]
+            u[k] = total
+
+    cdef void advance(self, double step, double m, bint implicit) noexcept nogil:
+        self.advance_intercept(step, m)
+
+    cdef double arrive(self, Row row, double norm, double share, double *u) noexcept nogil:
+        # `share` is this row's part of a mini-batch. Thresholding is left for `push` to finish.
+        cdef Py_ssize_t at, k, K = self.K
+        cdef double *gains = &self.gains[0]
+        cdef double *thresholds = &self.thresholds[0]
+        cdef double *column
+        cdef double length, drift, total, x, reach = self.b_scale * self.step
+        cdef double step = self.step, l1 = self.l1, l2 = self.l2, per_row = 1 / self.m
+        for k in range(K):
+            total = self.b[k]
+            for at in range(row.size):
+                column = &self.columns[at if row.j == NULL else row.j[at], 0]
+                if k == 0:
+                    length = step * column[0]
+                    gains[at] = length / (1 + share * length * column[1] * l2)
+                    reach += gains[at] * row.a[at] * row.a[at]
+                drift = share * gains[at] * column[1]
+                thresholds[at] = drift * l1
+                x = column[2 + k] - drift * (per_row * column[2 + K + k] + l2 * column[2 + k])
+                column[2 + k] = x
+                total += row.a[at] * shrink(x, drift * l1)
+            if u != NULL:
+                u[k] = total
+        return reach
+
+    cdef void push(self, Row row, const double *change, const double *direct) noexcept nogil:
+        cdef Py_ssize_t at, k, K = self.K
+        cdef const double *gains = &self.gains[0]
+        cdef const double *thresholds = &self.thresholds[0]
+        cdef double *column
+        cdef double along, added
+        for k in range(K):
+            along, added = direct[k], change[k]
+            for at in range(row.size):
+                column = &self.columns[at if row.j == NULL else row.j[at], 2 + k]
+                column[0] = shrink(column[0] - gains[at] * row.a[at] * along, thresholds[at])
+                column[K] += row.a[at] * added
+        self.push_intercept(change, direct)

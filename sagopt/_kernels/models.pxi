@@ -1,0 +1,160 @@
+# Quadratic models of the rows' losses, for Newton's method.
+#
+# Row i's model has the derivative c[i] + h[i] u. Refreshing it makes that derivative exact at the
+# current u. The curvature h[i] need only be roughly right, and changing it costs a rank-one update
+# of the Hessian, so it is left alone until it is wrong by more than a tolerance.
+
+from libc.string cimport memset
+
+
+@cython.final
+cdef class Gram:
+    """For each pair of classes, a sum of weight * r r^T over rows r = (a - center, 1).
+
+    The centre is taken off stored entries only: it must be zero wherever some row stores none.
+    """
+
+    cdef Py_ssize_t p, stride
+    cdef const double[::1] center
+    cdef double[:, :, ::1] H, buffers
+    cdef Py_ssize_t[::1] waiting  # rows in each pair's buffer
+    cdef double[::1] a
+    cdef int32_t[::1] j
+
+    def __init__(self, center, Py_ssize_t pairs):
+        self.p, self.center = len(center), center
+        self.stride = (self.p // PANEL + 1) * PANEL
+        self.H = np.zeros((pairs, self.stride, self.stride))
+        self.buffers = np.zeros((pairs, 2, self.stride * PANEL_ROWS))
+        self.waiting = np.zeros(pairs, np.intp)
+        self.a, self.j = np.empty(self.p + 1), np.empty(self.p + 1, np.int32)
+
+    cdef void add(self, Py_ssize_t pair, Row row, double weight) noexcept nogil:
+        cdef Py_ssize_t k, slot = self.waiting[pair] * PANEL
+        if row.j != NULL:
+            if 3 * row.size < self.p:
+                self.add_sparse(pair, row, weight)
+                return
+            memset(&self.a[0], 0, self.p * sizeof(double))
+            for k in range(row.size):
+                self.a[row.j[k]] = row.a[k]
+            row.a = &self.a[0]
+        simd.pack(row.a, &self.center[0], self.p, weight,
+                  &self.buffers[pair, 0, slot], &self.buffers[pair, 1, slot])
+        self.waiting[pair] += 1
+        if self.waiting[pair] == PANEL_ROWS:
+            self.flush(pair)
+
+    cdef void add_sparse(self, Py_ssize_t pair, Row row, double weight) noexcept nogil:
+        cdef Py_ssize_t k, at
+        cdef double *a = &self.a[0]
+        cdef int32_t *j = &self.j[0]
+        cdef double *line
+        cdef double factor
+        for k in range(row.size):  # insertion sort, so that only the lower triangle is written
+            at = k
+            while at > 0 and j[at - 1] > row.j[k]:
+                a[at], j[at] = a[at - 1], j[at - 1]
+                at -= 1
+            a[at], j[at] = row.a[k] - self.center[row.j[k]], row.j[k]
+        a[row.size], j[row.size] = 1, <int32_t>self.p
+        for k in range(row.size + 1):
+            factor, line = weight * a[k], &self.H[pair, j[k], 0]
+            for at in range(k + 1):
+                line[j[at]] += factor * a[at]
+
+    cdef void flush(self, Py_ssize_t pair) noexcept nogil:
+        if self.waiting[pair]:
+            simd.gram(&self.buffers[pair, 0, 0], &self.buffers[pair, 1, 0], self.waiting[pair],
+                      self.p + 1, self.stride, &self.H[pair, 0, 0])
+        self.waiting[pair] = 0
+
+    def move_to(self, double[:, :, ::1] total):
+        """Add the sums to `total`, of shape (pairs, p + 1, p + 1), and start again from zero."""
+        cdef Py_ssize_t pair, i, k
+        with nogil:
+            for pair in range(self.H.shape[0]):
+                self.flush(pair)
+                for i in range(self.p + 1):
+                    for k in range(i + 1):
+                        total[pair, i, k] += self.H[pair, i, k]
+                        total[pair, k, i] = total[pair, i, k]
+                memset(&self.H[pair, 0, 0], 0, self.stride * self.stride * sizeof(double))
+
+
+cdef inline void add_curved(
+    Py_ssize_t K, const double *h, const double *u, double *out
+) noexcept nogil:
+    """out -= (a row's Hessian, given by pairs) u."""
+    cdef Py_ssize_t k, other
+    cdef double pull
+    if K == 1:
+        out[0] -= h[0] * u[0]
+        return
+    for k in range(K):
+        for other in range(k):
+            pull = h[k * (k - 1) // 2 + other] * (u[k] - u[other])
+            out[k] -= pull
+            out[other] += pull
+
+
+def refresh_models(
+    Py_ssize_t start, Py_ssize_t stop, Matrix X, Terms terms, const int64_t[::1] runs,
+    Py_ssize_t run_length, x, const double[::1] b, double[:, ::1] c, double[:, ::1] h,
+    double tolerance, double floor, Gram gram, correction, double[::1] b_correction,
+):
+    """Refresh the runs of consecutive rows that begin at runs[start:stop].
+
+    Adds the change in the models' summed gradient at (x, b) to `correction` and `b_correction`,
+    and the change in their Hessian to `gram`. No row's curvature is taken as less than `floor`.
+    """
+    cdef Reader reader = Reader(X)
+    cdef const double *coefficients = <const double *>address(x)
+    cdef double *out = <double *>address(correction)
+    cdef Py_ssize_t run, first, size, r, i, k, K = terms.K, pairs = terms.pairs
+    cdef double[:, ::1] u = np.empty((run_length, K)), slope = np.empty((run_length, K))
+    cdef double[:, ::1] curvature = np.empty((run_length, pairs))
+    cdef double[::1] error = np.empty(K), b_total = np.zeros(K)
+    cdef double old, new, least
+    cdef Row row
+    with nogil:
+        for run in range(start, stop):
+            first = runs[run]
+            size = min(run_length, X.n - first)
+            # Three short loops rather than one long one let the processor overlap rows.
+            for r in range(size):
+                row = X.row(first + r, reader)
+                simd.gather(row.a, row.j, row.size, coefficients, K, &u[r, 0])
+                for k in range(K):
+                    u[r, k] += b[k]
+                terms.add_offset(first + r, &u[r, 0])
+            for r in range(size):
+                if run + 1 < stop and runs[run + 1] + r < X.n:
+                    i = runs[run + 1] + r
+                    X.prefetch_row(i)
+                    terms.prefetch_row(i)
+                    prefetch(&c[i, 0])
+                    prefetch(&h[i, 0])
+                terms.derivative(first + r, &u[r, 0], &slope[r, 0])
+                terms.curvature(first + r, &u[r, 0], &error[0], &curvature[r, 0])
+            for r in range(size):
+                i = first + r
+                row = X.row(i, reader)
+                for k in range(K):
+                    error[k] = slope[r, k] - c[i, k]
+                    c[i, k] = slope[r, k]
+                add_curved(K, &h[i, 0], &u[r, 0], &error[0])
+                simd.scatter(row.a, row.j, row.size, &error[0], K, out)
+                least = 0  # a pair of unlikely classes is judged against the row's other pairs
+                for k in range(pairs):
+                    least += 0.01 * curvature[r, k]
+                for k in range(pairs):
+                    old, new = h[i, k], max(curvature[r, k], floor * terms.weight(i))
+                    if not fabs(new - old) <= tolerance * max(old, new, least):
+                        gram.add(k, row, new - old)
+                        h[i, k] = new
+                add_curved(K, &h[i, 0], &u[r, 0], &c[i, 0])
+                for k in range(K):
+                    b_total[k] += error[k]
+        for k in range(K):
+            b_correction[k] += b_total[k]

@@ -1,0 +1,146 @@
+# Access to the rows of X, in place, whatever its storage.
+#
+# `Matrix.row` presents every row as float64 values and int32 columns. Other types are converted
+# one row at a time in a `Reader`, which stays in cache, so each kernel is written and built once.
+
+cimport cython
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+
+import numpy as np
+
+cdef extern from "simd.h" nogil:
+    enum:
+        PANEL
+        PANEL_ROWS
+    ctypedef struct Simd:
+        const char *name
+        void (*gather)(const double *, const int32_t *, ptrdiff_t, const double *, ptrdiff_t,
+                       double *) noexcept nogil
+        void (*scatter)(const double *, const int32_t *, ptrdiff_t, const double *, ptrdiff_t,
+                        double *) noexcept nogil
+        void (*widen)(const float *, ptrdiff_t, double *) noexcept nogil
+        double (*measure)(const double *, const int32_t *, ptrdiff_t, uint64_t *) noexcept nogil
+        int (*inspect)(const int32_t *, ptrdiff_t, ptrdiff_t) noexcept nogil
+        void (*pack)(const double *, const double *, ptrdiff_t, double, double *,
+                     double *) noexcept nogil
+        void (*gram)(const double *, const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t,
+                     double *) noexcept nogil
+    const Simd *simd_level(int level)
+    void prefetch(const void *address)
+
+cdef enum:
+    AHEAD = 8  # rows between a prefetch and its use
+    LINE = 64  # bytes in a cache line
+    PREFETCH_BYTES = 1024  # further into a row, the processor's own prefetcher has caught on
+
+cdef struct Row:
+    const double *a
+    const int32_t *j  # NULL for a dense row
+    Py_ssize_t size
+
+cdef const Simd *simd
+
+
+def instruction_sets():
+    """The names of the instruction sets that run here, from the portable one to the widest."""
+    return [simd_level(level).name.decode() for level in range(3) if simd_level(level) != NULL]
+
+
+def use_instruction_set(name):
+    global simd
+    simd = simd_level(instruction_sets().index(name))
+
+
+use_instruction_set(instruction_sets().pop())
+
+
+cdef void *address(array) except? NULL:
+    """Where a contiguous array starts, or NULL for None. The caller keeps the array alive."""
+    if array is None:
+        return NULL
+    if not array.flags.forc:
+        raise ValueError("a kernel was given an array that is not contiguous")
+    return <void *><size_t>array.__array_interface__["data"][0]
+
+
+cdef inline void prefetch_bytes(const char *start, Py_ssize_t size) noexcept nogil:
+    cdef Py_ssize_t at = 0
+    size = min(size, <Py_ssize_t>PREFETCH_BYTES)
+    while at < size:
+        prefetch(start + at)
+        at += LINE
+    prefetch(start + size)
+
+
+@cython.final
+cdef class Matrix:
+    """A C-ordered array, or the three arrays of a CSR matrix whose row starts are valid."""
+
+    cdef readonly Py_ssize_t n, p, longest
+    cdef object arrays
+    cdef const char *values
+    cdef const char *columns
+    cdef const char *starts
+    cdef Py_ssize_t value_size, column_size, start_size
+
+    def __init__(self, n, p, longest, values, columns=None, starts=None):
+        self.n, self.p, self.longest = n, p, longest
+        self.arrays = values, columns, starts
+        self.values, self.value_size = <const char *>address(values), values.itemsize
+        if starts is not None:
+            self.columns, self.column_size = <const char *>address(columns), columns.itemsize
+            self.starts, self.start_size = <const char *>address(starts), starts.itemsize
+
+    cdef inline Py_ssize_t start(self, Py_ssize_t i) noexcept nogil:
+        if self.starts == NULL:
+            return i * self.p
+        if self.start_size == 4:
+            return (<const int32_t *>self.starts)[i]
+        return (<const int64_t *>self.starts)[i]
+
+    cdef inline Row row(self, Py_ssize_t i, Reader reader) noexcept nogil:
+        cdef Py_ssize_t k, first = self.start(i)
+        cdef int64_t column
+        cdef Row row
+        row.size = self.start(i + 1) - first
+        if self.value_size == 8:
+            row.a = <const double *>self.values + first
+        else:
+            simd.widen(<const float *>self.values + first, row.size, reader.a)
+            row.a = reader.a
+        if self.starts == NULL:
+            row.j = NULL
+        elif self.column_size == 4:
+            row.j = <const int32_t *>self.columns + first
+        else:
+            for k in range(row.size):
+                # A column out of range must stay out of range, for `scan` to find.
+                column = (<const int64_t *>self.columns)[first + k]
+                reader.j[k] = <int32_t>column if <uint64_t>column < <uint64_t>self.p else -1
+            row.j = reader.j
+        return row
+
+    cdef inline void prefetch_start(self, Py_ssize_t i) noexcept nogil:
+        if self.starts != NULL:
+            prefetch(self.starts + i * self.start_size)
+
+    cdef inline void prefetch_row(self, Py_ssize_t i) noexcept nogil:
+        cdef Py_ssize_t first = self.start(i)
+        cdef Py_ssize_t size = self.start(i + 1) - first
+        prefetch_bytes(self.values + first * self.value_size, size * self.value_size)
+        if self.starts != NULL:
+            prefetch_bytes(self.columns + first * self.column_size, size * self.column_size)
+
+
+@cython.final
+cdef class Reader:
+    """Room for one converted row. Each kernel call has its own."""
+
+    cdef object arrays
+    cdef double *a
+    cdef int32_t *j
+
+    def __init__(self, Matrix X):
+        self.arrays = np.empty(X.longest + 1), np.empty(X.longest + 1, np.int32)
+        self.a = <double *>address(self.arrays[0])
+        self.j = <int32_t *>address(self.arrays[1])

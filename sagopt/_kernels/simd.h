@@ -1,0 +1,67 @@
+/* Row arithmetic, compiled once for each instruction set and chosen at run time.
+ *
+ * A row is `n` values `a` with column numbers `j`; `j` is NULL for a dense row. A table holds
+ * `width` numbers for each column. Beside sparse rows those numbers lie together, so that one
+ * cache line serves an entry. Beside dense rows they lie in `width` planes of length `n`.
+ */
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#define PANEL 8       /* columns in one panel of a Gram buffer */
+#define PANEL_ROWS 32 /* rows in a Gram buffer */
+
+typedef struct {
+    const char *name;
+    /* out[c] = sum_k a[k] table[j[k], c] */
+    void (*gather)(const double *a, const int32_t *j, ptrdiff_t n, const double *table,
+                   ptrdiff_t width, double *out);
+    /* table[j[k], c] += a[k] factor[c] */
+    void (*scatter)(const double *a, const int32_t *j, ptrdiff_t n, const double *factor,
+                    ptrdiff_t width, double *table);
+    void (*widen)(const float *from, ptrdiff_t n, double *to);
+    /* The squared norm of a row, and a checksum that ignores zeros and the order of entries. */
+    double (*measure)(const double *a, const int32_t *j, ptrdiff_t n, uint64_t *checksum);
+    /* 0: increasing columns in [0, p); 1: in range but not increasing; 2: out of range. */
+    int (*inspect)(const int32_t *j, ptrdiff_t n, ptrdiff_t p);
+    /* Write (a - center, 1) as one row of a Gram buffer, plain and times `weight`. */
+    void (*pack)(const double *a, const double *center, ptrdiff_t p, double weight,
+                 double *plain, double *weighted);
+    /* The lower triangle of H += weighted^T plain, for H of order `size` in rows of `stride`. */
+    void (*gram)(const double *plain, const double *weighted, ptrdiff_t rows, ptrdiff_t size,
+                 ptrdiff_t stride, double *H);
+} Simd;
+
+#ifdef __GNUC__
+#define prefetch(address) __builtin_prefetch(address)
+#define LANES 2
+#else
+#define prefetch(address) ((void)(address))
+#define LANES 1
+#endif
+
+#define ISA portable
+#define TARGET
+#include "simd_lanes.h"
+
+#if defined(__GNUC__) && defined(__x86_64__)
+#define LANES 4
+#define ISA avx2
+#define TARGET __attribute__((target("avx2,fma")))
+#include "simd_lanes.h"
+
+#define LANES 8
+#define ISA avx512
+#define TARGET __attribute__((target("avx512f,avx2,fma")))
+#include "simd_lanes.h"
+#endif
+
+/* Level 0 is portable and higher levels are wider. NULL if this processor lacks the level. */
+static const Simd *simd_level(int level) {
+#if defined(__GNUC__) && defined(__x86_64__)
+    int has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    if (level == 1 && has_avx2) return &simd_avx2;
+    if (level == 2 && has_avx2 && __builtin_cpu_supports("avx512f")) return &simd_avx512;
+#endif
+    return level == 0 ? &simd_portable : NULL;
+}

@@ -1,0 +1,185 @@
+/* The functions of `Simd` for vectors of LANES doubles. simd.h includes this file once per ISA. */
+#define JOIN_(name, isa) name##_##isa
+#define JOIN(name, isa) JOIN_(name, isa)
+#define QUOTE_(isa) #isa
+#define QUOTE(isa) QUOTE_(isa)
+#define FOR_ISA(name) JOIN(name, ISA)
+#define vec FOR_ISA(vec)
+#define pair FOR_ISA(pair)
+#define AT(pointer) (*(vec *)(pointer))
+
+#if LANES > 1
+typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef double pair __attribute__((vector_size(16), aligned(8), may_alias));
+#else
+typedef double vec;
+#endif
+
+TARGET static inline double FOR_ISA(total)(vec v) {
+#if LANES == 1
+    return v;
+#elif LANES == 2
+    return v[0] + v[1];
+#elif LANES == 4
+    return (v[0] + v[2]) + (v[1] + v[3]);
+#else
+    return ((v[0] + v[4]) + (v[2] + v[6])) + ((v[1] + v[5]) + (v[3] + v[7]));
+#endif
+}
+
+/* Sums are split over several accumulators here and below: one alone waits on its own adds. */
+TARGET static inline double FOR_ISA(dot)(const double *a, const double *x, ptrdiff_t n) {
+    vec even = {0}, odd = {0};
+    double tail = 0;
+    ptrdiff_t k = 0;
+    for (; k + 2 * LANES <= n; k += 2 * LANES) {
+        even += AT(a + k) * AT(x + k);
+        odd += AT(a + k + LANES) * AT(x + k + LANES);
+    }
+    if (k + LANES <= n) {
+        even += AT(a + k) * AT(x + k);
+        k += LANES;
+    }
+    for (int left = 1; left < LANES && k < n; left++, k++) tail += a[k] * x[k];
+    return FOR_ISA(total)(even + odd) + tail;
+}
+
+TARGET static inline void FOR_ISA(axpy)(double factor, const double *a, ptrdiff_t n, double *x) {
+    ptrdiff_t k = 0;
+    for (; k + LANES <= n; k += LANES) AT(x + k) += factor * AT(a + k);
+    for (int left = 1; left < LANES && k < n; left++, k++) x[k] += factor * a[k];
+}
+
+TARGET static void FOR_ISA(gather)(const double *a, const int32_t *j, ptrdiff_t n,
+                                   const double *table, ptrdiff_t width, double *out) {
+    ptrdiff_t k = 0;
+    if (j == NULL) {
+        for (ptrdiff_t c = 0; c < width; c++) out[c] = FOR_ISA(dot)(a, table + c * n, n);
+    } else if (width == 1) {
+        double sum[4] = {0};
+        for (; k + 4 <= n; k += 4)
+            for (int lane = 0; lane < 4; lane++) sum[lane] += a[k + lane] * table[j[k + lane]];
+        for (; k < n; k++) sum[0] += a[k] * table[j[k]];
+        out[0] = (sum[0] + sum[1]) + (sum[2] + sum[3]);
+#if LANES > 1
+    } else if (width == 2) {
+        const pair *pairs = (const pair *)table;
+        pair even = {0}, odd = {0};
+        for (; k + 2 <= n; k += 2) {
+            even += a[k] * pairs[j[k]];
+            odd += a[k + 1] * pairs[j[k + 1]];
+        }
+        if (k < n) even += a[k] * pairs[j[k]];
+        *(pair *)out = even + odd;
+#endif
+    } else {
+        for (ptrdiff_t c = 0; c < width; c++) out[c] = 0;
+        for (; k < n; k++) {
+            if (k + 4 < n)
+                for (ptrdiff_t c = 0; c < width; c += 8) prefetch(table + j[k + 4] * width + c);
+            FOR_ISA(axpy)(a[k], table + j[k] * width, width, out);
+        }
+    }
+}
+
+TARGET static void FOR_ISA(scatter)(const double *a, const int32_t *j, ptrdiff_t n,
+                                    const double *factor, ptrdiff_t width, double *table) {
+    if (j == NULL) {
+        for (ptrdiff_t c = 0; c < width; c++) FOR_ISA(axpy)(factor[c], a, n, table + c * n);
+    } else if (width == 1) {
+        double single = factor[0];
+        for (ptrdiff_t k = 0; k < n; k++) table[j[k]] += a[k] * single;
+#if LANES > 1
+    } else if (width == 2) {
+        pair both = {factor[0], factor[1]};
+        for (ptrdiff_t k = 0; k < n; k++) ((pair *)table)[j[k]] += a[k] * both;
+#endif
+    } else {
+        for (ptrdiff_t k = 0; k < n; k++) FOR_ISA(axpy)(a[k], factor, width, table + j[k] * width);
+    }
+}
+
+TARGET static void FOR_ISA(widen)(const float *from, ptrdiff_t n, double *to) {
+    for (ptrdiff_t k = 0; k < n; k++) to[k] = from[k];
+}
+
+TARGET static inline uint64_t FOR_ISA(digest)(double value, uint32_t column) {
+    uint64_t bits;
+    value += 0.0; /* turns -0 into 0 */
+    memcpy(&bits, &value, sizeof bits);
+    return (uint64_t)(uint32_t)(bits ^ (bits >> 32)) * (uint32_t)((column + 1u) * 0x9E3779B1u);
+}
+
+TARGET static double FOR_ISA(measure)(const double *a, const int32_t *j, ptrdiff_t n,
+                                      uint64_t *checksum) {
+    uint64_t sum = 0;
+    if (j == NULL)
+        for (int32_t k = 0; k < (int32_t)n; k++) sum += FOR_ISA(digest)(a[k], (uint32_t)k);
+    else
+        for (ptrdiff_t k = 0; k < n; k++) sum += FOR_ISA(digest)(a[k], (uint32_t)j[k]);
+    *checksum = sum;
+    return FOR_ISA(dot)(a, a, n);
+}
+
+TARGET static int FOR_ISA(inspect)(const int32_t *j, ptrdiff_t n, ptrdiff_t p) {
+    int unsorted = 0;
+    if (n == 0) return 0;
+    for (ptrdiff_t k = 1; k < n; k++) unsorted |= j[k] <= j[k - 1];
+    if (!unsorted) return j[0] < 0 || j[n - 1] >= p ? 2 : 0;
+    for (ptrdiff_t k = 0; k < n; k++)
+        if (j[k] < 0 || j[k] >= p) return 2;
+    return 1;
+}
+
+/* A Gram buffer is laid out [panel][row][PANEL], so that `gram` reads it in order. */
+TARGET static void FOR_ISA(pack)(const double *a, const double *center, ptrdiff_t p, double weight,
+                                 double *plain, double *weighted) {
+    ptrdiff_t k = 0;
+    for (; k + PANEL <= p; k += PANEL) {
+        for (int c = 0; c < PANEL; c += LANES) {
+            vec entry = AT(a + k + c) - AT(center + k + c);
+            AT(plain + c) = entry;
+            AT(weighted + c) = weight * entry;
+        }
+        plain += PANEL * PANEL_ROWS;
+        weighted += PANEL * PANEL_ROWS;
+    }
+    for (int c = 0; c < PANEL && k + c <= p; c++) {
+        plain[c] = k + c < p ? a[k + c] - center[k + c] : 1;
+        weighted[c] = weight * plain[c];
+    }
+}
+
+/* Each tile is LANES rows of one panel: eight vectors, which stay in registers. */
+TARGET static void FOR_ISA(gram)(const double *plain, const double *weighted, ptrdiff_t rows,
+                                 ptrdiff_t size, ptrdiff_t stride, double *H) {
+    for (ptrdiff_t top = 0; top < size; top += LANES) {
+        const double *left = weighted + top / PANEL * PANEL * PANEL_ROWS + top % PANEL;
+        for (ptrdiff_t first = 0; first <= top; first += PANEL) {
+            const double *right = plain + first * PANEL_ROWS;
+            double *corner = H + top * stride + first;
+            vec tile[LANES][PANEL / LANES];
+            for (int i = 0; i < LANES; i++)
+                for (int c = 0; c < PANEL / LANES; c++)
+                    tile[i][c] = AT(corner + i * stride + c * LANES);
+            for (ptrdiff_t r = 0; r < rows; r++)
+                for (int i = 0; i < LANES; i++)
+                    for (int c = 0; c < PANEL / LANES; c++)
+                        tile[i][c] += left[r * PANEL + i] * AT(right + r * PANEL + c * LANES);
+            for (int i = 0; i < LANES; i++)
+                for (int c = 0; c < PANEL / LANES; c++)
+                    AT(corner + i * stride + c * LANES) = tile[i][c];
+        }
+    }
+}
+
+static const Simd FOR_ISA(simd) = {
+    QUOTE(ISA),       FOR_ISA(gather),  FOR_ISA(scatter), FOR_ISA(widen),
+    FOR_ISA(measure), FOR_ISA(inspect), FOR_ISA(pack),    FOR_ISA(gram),
+};
+
+#undef LANES
+#undef ISA
+#undef TARGET
+#undef vec
+#undef pair

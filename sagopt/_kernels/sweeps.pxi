@@ -1,0 +1,87 @@
+# Sweeps over rows start..stop, or over that part of a list of rows.
+# Tables of coefficients are laid out as simd.h describes.
+
+
+def scan(Py_ssize_t start, Py_ssize_t stop, Matrix X, double[::1] norms, int64_t[::1] last_row):
+    """Fill in squared row norms, and check the columns. Safe on any column numbers.
+
+    Returns a checksum of the rows, the first row with a column out of range (or -1), and whether
+    some row repeats a column. `last_row` is p zeros, which only unsorted rows touch.
+    """
+    cdef Reader reader = Reader(X)
+    cdef Py_ssize_t i, k, bad_row = -1
+    cdef uint64_t checksum = 0, row_checksum
+    cdef bint repeats = False
+    cdef int disorder
+    cdef Row row
+    with nogil:
+        for i in range(start, stop):
+            row = X.row(i, reader)
+            disorder = 0 if row.j == NULL else simd.inspect(row.j, row.size, X.p)
+            if disorder == 2:
+                bad_row = i
+                break
+            if disorder == 1:
+                for k in range(row.size):
+                    repeats |= last_row[row.j[k]] == i + 1
+                    last_row[row.j[k]] = i + 1
+            norms[i] = simd.measure(row.a, row.j, row.size, &row_checksum)
+            checksum += scramble(row_checksum + GOLDEN * <uint64_t>i)
+    return checksum, bad_row, repeats
+
+
+cdef inline Row raised(Row row, int power, Reader reader) noexcept nogil:
+    """The stored entries to the power 1, 2 or 0."""
+    cdef Py_ssize_t k
+    if power != 1:
+        for k in range(row.size):
+            reader.a[k] = row.a[k] * row.a[k] if power == 2 else 1
+        row.a = reader.a
+    return row
+
+
+def predict(
+    Py_ssize_t start, Py_ssize_t stop, Matrix X, x, double[:, ::1] u,
+    const int64_t[::1] rows=None, int power=1,
+):
+    """u = (X ** power) x."""
+    cdef Reader reader = Reader(X)
+    cdef const double *table = <const double *>address(x)
+    cdef Py_ssize_t r
+    cdef bint listed = rows is not None
+    cdef Row row
+    with nogil:
+        for r in range(start, stop):
+            if listed and r + AHEAD < stop:
+                X.prefetch_row(rows[r + AHEAD])
+            row = raised(X.row(rows[r] if listed else r, reader), power, reader)
+            simd.gather(row.a, row.j, row.size, table, u.shape[1], &u[r, 0])
+
+
+def accumulate(
+    Py_ssize_t start, Py_ssize_t stop, Matrix X, const double[:, ::1] factors, out,
+    const int64_t[::1] rows=None, int power=1,
+):
+    """out += (X ** power)^T factors."""
+    cdef Reader reader = Reader(X)
+    cdef double *table = <double *>address(out)
+    cdef Py_ssize_t r
+    cdef bint listed = rows is not None
+    cdef Row row
+    with nogil:
+        for r in range(start, stop):
+            if listed and r + AHEAD < stop:
+                X.prefetch_row(rows[r + AHEAD])
+            row = raised(X.row(rows[r] if listed else r, reader), power, reader)
+            simd.scatter(row.a, row.j, row.size, &factors[r, 0], factors.shape[1], table)
+
+
+def checksum(const double[::1] values):
+    """A checksum that depends on each value and its place."""
+    cdef const uint64_t *bits = <const uint64_t *>&values[0]
+    cdef uint64_t total = 0
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(values.shape[0]):
+            total += scramble(bits[i] + GOLDEN * <uint64_t>i)
+    return total

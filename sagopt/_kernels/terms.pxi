@@ -1,0 +1,132 @@
+# The terms of the sum: each row's weighted loss as a function of its K predictions.
+#
+# The multinomial loss has a Hessian that is a sum over pairs of classes k > l, namely
+# P_k P_l (e_k - e_l)(e_k - e_l)^T. A row's curvature is one number per pair; a scalar loss has one.
+
+from libc.math cimport isfinite, log
+
+
+cdef inline double softmax(const double *u, Py_ssize_t K, double *P) noexcept nogil:
+    """Fill P with the probabilities, and return log(sum(exp(u)))."""
+    cdef Py_ssize_t k
+    cdef double top = u[0], total = 0
+    for k in range(1, K):
+        top = max(top, u[k])
+    for k in range(K):
+        P[k] = exp(u[k] - top)
+        total += P[k]
+    for k in range(K):
+        P[k] /= total
+    return top + log(total)
+
+
+@cython.final
+cdef class Terms:
+    """Targets, weights with mean 1, offsets and a loss. K > 1 means the multinomial loss."""
+
+    cdef readonly Py_ssize_t K, pairs
+    # The first finite prediction at which the loss gave NaN, for the caller to report.
+    cdef public Py_ssize_t nan_row
+    cdef readonly double nan_u
+    cdef object owners
+    cdef const double *y
+    cdef const double *weights
+    cdef const double *offsets
+    cdef Call value_call, derivative_call, second_call
+
+    def __init__(
+        self, y, weights, offsets, K, Function value, Function derivative, Function second
+    ):
+        self.owners = y, weights, offsets, value, derivative, second
+        self.y = <const double *>address(y)
+        self.weights = <const double *>address(weights)
+        self.offsets = <const double *>address(offsets)
+        self.K, self.pairs, self.nan_row = K, max(1, K * (K - 1) // 2), -1
+        if value is not None:
+            self.value_call = value.call
+        if derivative is not None:
+            self.derivative_call = derivative.call
+        if second is not None:
+            self.second_call = second.call
+
+    cdef inline void prefetch_row(self, Py_ssize_t i) noexcept nogil:
+        prefetch(self.y + i)
+        if self.weights != NULL:
+            prefetch(self.weights + i)
+        if self.offsets != NULL:
+            prefetch(self.offsets + i * self.K)
+
+    cdef inline double weight(self, Py_ssize_t i) noexcept nogil:
+        return 1 if self.weights == NULL else self.weights[i]
+
+    cdef inline void add_offset(self, Py_ssize_t i, double *u) noexcept nogil:
+        cdef Py_ssize_t k
+        if self.offsets != NULL:
+            for k in range(self.K):
+                u[k] += self.offsets[i * self.K + k]
+
+    cdef inline double scalar(self, Call call, Py_ssize_t i, double u) noexcept nogil:
+        cdef double result, weight = self.weight(i)
+        if weight == 0:  # the row is left out, even if its loss overflows
+            return 0
+        result = call.function(u, self.y[i], call.context)
+        if result != result and fabs(u) < 1e100 and self.nan_row < 0:
+            self.nan_row, self.nan_u = i, u
+        return weight * result
+
+    cdef inline double value(self, Py_ssize_t i, const double *u, double *spare) noexcept nogil:
+        if self.K == 1:
+            return self.scalar(self.value_call, i, u[0])
+        return self.weight(i) * (softmax(u, self.K, spare) - u[<Py_ssize_t>self.y[i]])
+
+    cdef inline void derivative(self, Py_ssize_t i, const double *u, double *out) noexcept nogil:
+        cdef Py_ssize_t k
+        if self.K == 1:
+            out[0] = self.scalar(self.derivative_call, i, u[0])
+            return
+        softmax(u, self.K, out)
+        out[<Py_ssize_t>self.y[i]] -= 1
+        for k in range(self.K):
+            out[k] *= self.weight(i)
+
+    cdef inline void curvature(
+        self, Py_ssize_t i, const double *u, double *spare, double *out
+    ) noexcept nogil:
+        cdef Py_ssize_t k, other
+        cdef double rise, h
+        if self.K > 1:
+            softmax(u, self.K, spare)
+            for k in range(self.K):
+                for other in range(k):
+                    out[k * (k - 1) // 2 + other] = self.weight(i) * spare[k] * spare[other]
+        elif self.second_call.function != NULL:
+            out[0] = self.scalar(self.second_call, i, u[0])
+        else:
+            h = 1e-5 + 1e-10 * fabs(u[0])
+            rise = self.scalar(self.derivative_call, i, u[0] + h)
+            rise -= self.scalar(self.derivative_call, i, u[0] - h)
+            out[0] = max(rise / (2 * h), 0.0)
+
+    def evaluate(
+        self, Py_ssize_t start, Py_ssize_t stop, const double[:, ::1] u, int order,
+        double[:, ::1] out, const int64_t[::1] rows=None,
+    ):
+        """Values (order 0), derivatives (1) or curvatures (2) at predictions without offsets."""
+        cdef Py_ssize_t r, i, k
+        cdef bint listed = rows is not None
+        cdef double[::1] room = np.empty(2 * self.K)
+        cdef double *at = &room[0]
+        cdef double *spare = at + self.K
+        with nogil:
+            for r in range(start, stop):
+                i = rows[r] if listed else r
+                at[0] = u[r, 0]
+                for k in range(1, self.K):
+                    at[k] = u[r, k]
+                self.add_offset(i, at)
+                if order == 0:
+                    out[r, 0] = self.value(i, at, spare)
+                elif order == 1:
+                    self.derivative(i, at, &out[r, 0])
+                else:
+                    self.curvature(i, at, spare, &out[r, 0])
