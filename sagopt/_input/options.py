@@ -1,0 +1,132 @@
+"""The options that say how to solve."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sagopt._arrays import Array
+from sagopt._input.numbers import as_array
+from sagopt._input.scalars import check_count, check_flag, check_name, check_number
+from sagopt._state import State
+
+METHODS = ("auto", "sag", "saga", "point-saga", "incremental-newton")
+STEPS = ("auto", "line-search", "1/L", "2/(L+n*mu)", "1/(16*L)", "1/(2*n*L)", "1/(2*n*mu)")
+SAMPLINGS = ("auto", "uniform", "cyclic", "importance")
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    step: str | float
+    sampling: str  # "replay" when `replay` is given
+    replay: Array | None
+    average: str
+    batch_size: int
+    seed: int
+    state: State | None
+    tol: float
+    max_passes: int
+    callback: Callable[..., Any] | None
+    history: bool
+    progress: bool
+
+    @property
+    def row_options(self) -> list[str]:
+        """The options set by the caller that only SAG and SAGA can honour."""
+        defaults = {"step": "auto", "sampling": "auto", "average": "seen", "batch_size": 1}
+        return [name for name, default in defaults.items() if getattr(self, name) != default]
+
+
+def check_options(
+    *,
+    method: Any = "auto",
+    step: Any = "auto",
+    sampling: Any = "auto",
+    average: Any = "seen",
+    batch_size: Any = 1,
+    state: Any = None,
+    tol: Any = 1e-8,
+    max_passes: Any = 1000,
+    rng: Any = None,
+    callback: Any = None,
+    history: Any = False,
+    progress: Any = False,
+) -> Options:
+    if isinstance(step, str):
+        check_name(step, "step", STEPS, "a number")
+    else:
+        step = check_number(step, "step", positive=True)
+    replay = None
+    if isinstance(sampling, str):
+        check_name(sampling, "sampling", SAMPLINGS, "an array of row numbers")
+    else:
+        sampling, replay = "replay", _check_replay(sampling)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function or None, not {callback!r}.")
+    if state is not None and not isinstance(state, State):
+        raise TypeError(
+            f"state must be a result's `state` or come from State.load, not {type(state).__name__}."
+        )
+    options = Options(
+        method=check_name(method, "method", METHODS),
+        step=step,
+        sampling=sampling,
+        replay=replay,
+        average=check_name(average, "average", ("seen", "all")),
+        batch_size=check_count(batch_size, "batch_size"),
+        seed=_draw_seed(rng) if state is None else state._header["seed"],
+        state=state,
+        tol=check_number(tol, "tol"),
+        max_passes=check_count(max_passes, "max_passes"),
+        callback=callback,
+        history=check_flag(history, "history"),
+        progress=check_flag(progress, "progress"),
+    )
+    if options.row_options and method in ("point-saga", "incremental-newton"):
+        raise ValueError(
+            f"method={method!r} chooses its own steps and rows, so it cannot honour "
+            f"{' or '.join(options.row_options)}. Leave that out, or use method='sag' or 'saga'."
+        )
+    return options
+
+
+def _draw_seed(rng: Any) -> int:
+    try:
+        if isinstance(rng, np.random.RandomState):
+            return int(rng.randint(2**63, dtype=np.uint64))
+        return int(np.random.default_rng(rng).integers(2**63))
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng must be None, an integer >= 0 or a numpy.random.Generator, not {rng!r}."
+        ) from error
+
+
+def _check_replay(sampling: Any) -> Array:
+    rows = as_array(sampling, "sampling")
+    if rows.ndim != 1 or rows.size == 0 or rows.dtype.kind not in "iu":
+        raise ValueError(
+            f"sampling must be one of {', '.join(map(repr, SAMPLINGS))}, or a non-empty vector of "
+            f"integer row numbers. It has shape {rows.shape} and type {rows.dtype}."
+        )
+    return rows.astype(np.int64)  # a copy, so that a callback cannot change it once checked
+
+
+def check_replay_range(options: Options, limit: int, unit: str = "row") -> None:
+    rows = options.replay
+    if rows is not None and not 0 <= rows.min() <= rows.max() < limit:
+        at = int(np.argmax((rows < 0) | (rows >= limit)))
+        raise ValueError(
+            f"sampling[{at}] is {rows[at]}, which is out of range. Use {unit} numbers from 0 to "
+            f"{limit - 1}."
+        )
+
+
+def check_threads(n_threads: Any) -> int:
+    if n_threads is not None:
+        return check_count(n_threads, "n_threads")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return min(cores or 1, int(limit)) if limit.isdecimal() and int(limit) > 0 else cores or 1

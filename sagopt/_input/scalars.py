@@ -1,0 +1,43 @@
+"""Single numbers, flags and names."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def check_number(value: Any, name: str, *, positive: bool = False) -> float:
+    """A finite number that is at least zero, or above zero if `positive`."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    wanted = f"{name} must be a finite number {'> 0' if positive else '>= 0'}, not {value!r}."
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(wanted)
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (positive and number == 0):
+        raise ValueError(wanted)
+    return number
+
+
+def check_count(value: Any, name: str, *, least: int = 1) -> int:
+    wanted = f"{name} must be an integer >= {least}, not {value!r}."
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(wanted)
+    if not (isinstance(value, Integral) or float(value).is_integer()) or value < least:
+        raise ValueError(wanted)
+    return math.floor(value)
+
+
+def check_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_ | Integral) or value not in (0, 1):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_name(value: Any, name: str, known: Collection[str], other: str = "") -> str:
+    if not isinstance(value, str) or value not in known:
+        choices = ", ".join(map(repr, known)) + (f", or {other}" if other else "")
+        raise ValueError(f"Unknown {name} {value!r}. Choose from {choices}.")
+    return value

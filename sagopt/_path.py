@@ -1,0 +1,94 @@
+"""Solve for a sequence of penalties."""
+
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from sagopt._input.options import check_options, check_threads
+from sagopt._input.problem import check_problem, check_start
+from sagopt._input.scalars import check_number
+from sagopt._solvers.base import Solver
+from sagopt._solvers.choose import first_choice
+from sagopt._solvers.loop import run
+from sagopt._workers import Workers
+
+
+def minimize_path(
+    X: Any,
+    y: ArrayLike,
+    loss: Any = "logistic",
+    *,
+    l2: ArrayLike | None = None,
+    l1: ArrayLike = 0.0,
+    fit_intercept: bool = False,
+    sample_weight: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    n_threads: int | None = None,
+    **options: Any,
+) -> list[OptimizeResult]:
+    """Solve `minimize`'s problem for each of several penalties.
+
+    Each fit starts from the solutions and stored gradients of those before it, so a path costs
+    much less than separate fits. The strongest penalty is solved first, whatever the order given.
+
+    Args:
+        l2: A number, None, or a sequence of L2 penalties.
+        l1: A number or a sequence of L1 penalties. If both are sequences, they are paired.
+        **options: Any other option of `minimize` except `state`. Each applies to every fit.
+
+    Returns:
+        One result for each penalty, in the order given, with its `l2` and `l1` added.
+    """
+    penalties = _check_penalties(l2, l1)
+    if options.get("state") is not None:
+        raise ValueError("minimize_path cannot take a state, which belongs to one penalty. Use x0.")
+    checked = check_options(**options)
+    with Workers(check_threads(n_threads)) as workers, np.errstate(all="ignore"):
+        started = perf_counter()
+        problem = check_problem(
+            X,
+            y,
+            loss,
+            l2=None,
+            l1=0.0,
+            fit_intercept=fit_intercept,
+            sample_weight=sample_weight,
+            offset=offset,
+            workers=workers,
+        )
+        start = check_start(x0, problem)
+        pairs = [(problem.l2 if l2 is None else l2, l1) for l2, l1 in penalties]
+        results: dict[int, OptimizeResult] = {}
+        earlier: list[Solver] = []
+        for index in sorted(range(len(pairs)), key=lambda index: -sum(pairs[index])):
+            problem = problem.with_penalty(*pairs[index])
+            solver = first_choice(problem, checked)(problem, checked)
+            if earlier:
+                solver.passes = earlier[-1].passes  # so that each fit draws fresh rows
+                solver.carry_on(earlier)
+            else:
+                solver.start(start)
+            results[index], solver = run(solver, started)
+            results[index].update(l2=problem.l2, l1=problem.l1)
+            earlier = [] if solver.diverged else [*earlier[-4:], solver]
+            started = perf_counter()
+    return [results[index] for index in range(len(pairs))]
+
+
+def _check_penalties(l2: Any, l1: Any) -> list[tuple[float | None, float]]:
+    lengths = {len(penalty) for penalty in (l2, l1) if np.ndim(penalty) > 0}
+    if len(lengths) != 1 or 0 in lengths:
+        raise ValueError(
+            "minimize_path needs l2 or l1 to be a non-empty sequence, and if both are, of one "
+            "length. For a single penalty use minimize."
+        )
+    count = lengths.pop()
+    l2s, l1s = (list(penalty) if np.ndim(penalty) else [penalty] * count for penalty in (l2, l1))
+    return [
+        (None if l2 is None else check_number(l2, "l2"), check_number(l1, "l1"))
+        for l2, l1 in zip(l2s, l1s, strict=True)
+    ]

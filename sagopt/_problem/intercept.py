@@ -1,0 +1,67 @@
+"""Find the best intercept for a fixed x."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from sagopt._arrays import EPS, Array
+from sagopt._problem.line import line_minimum
+
+# From a shift of the intercept to the mean derivative, the mean absolute derivative, and a function
+# that gives the mean curvature for each pair of classes.
+InterceptTerms: TypeAlias = Callable[[Array], tuple[Array, float, Callable[[], Array]]]
+
+
+def class_hessian(pairs: Array, K: int) -> Array:
+    """The K x K Hessian in the predictions, from one curvature for each pair of classes."""
+    if K == 1:
+        return pairs[None]
+    hessian = np.zeros((K, K, *pairs.shape[1:]))
+    later, earlier = np.tril_indices(K, -1)
+    hessian[later, earlier] = hessian[earlier, later] = -pairs
+    hessian[range(K), range(K)] = -hessian.sum(axis=1)
+    return hessian
+
+
+def best_shift(terms: InterceptTerms, b: Array) -> Array:
+    """The shift of `b` that zeroes the mean derivative to rounding, by Newton's method."""
+    K = len(b)
+    shift = np.zeros(K)
+    slope, size, curvature = terms(shift)
+    for _ in range(200):
+        error = np.abs(slope).max()
+        if error <= 4 * EPS * size < np.inf or error != error:
+            break
+        step = _newton_step(slope, curvature(), K)
+        length = np.abs(step).max()
+        if length <= EPS * np.abs(b + shift).max():
+            break
+        trial = terms(shift + step) if length < 10 or K == 1 else None
+        if trial is None or not np.abs(trial[0]).max() <= 0.3 * error:
+            if error <= 1e-12 * size < np.inf:
+                break  # the predictions' own rounding is all that is left
+            step /= max(length, 1.0)
+            along = partial(_slope_along, terms, shift, step)
+            step *= line_minimum(along, limit=1e200, accuracy=1e-6)
+            if np.abs(step).max() <= EPS * np.abs(b + shift).max():
+                break
+            trial = terms(shift + step)
+        shift = shift + step
+        slope, size, curvature = trial
+    return shift
+
+
+def _newton_step(slope: Array, pairs: Array, K: int) -> Array:
+    if not (np.isfinite(pairs).all() and np.isfinite(slope).all() and pairs.max() > 1e-200):
+        return -np.sign(slope)
+    if K == 1:
+        return -slope / pairs
+    # Adding one number to every class's intercept changes nothing, so the Hessian is singular.
+    step = np.linalg.solve(class_hessian(pairs, K) + 1e-12 * pairs.max() * np.eye(K), -slope)
+    return step - step.mean()
+
+
+def _slope_along(terms: InterceptTerms, shift: Array, step: Array, t: float) -> float:
+    return float(terms(shift + t * step)[0] @ step)

@@ -1,0 +1,33 @@
+"""Minimise a convex function of one variable, knowing only its slope."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+from scipy.optimize import brentq
+
+
+def line_minimum(slope: Callable[[float], float], *, limit: float, accuracy: float) -> float:
+    """The t in [0, limit] where an increasing `slope` crosses zero, searching outwards from 1.
+
+    A slope that is not finite counts as positive, since only going too far overflows.
+    """
+
+    @cache
+    def bounded(t: float) -> float:
+        value = slope(t)
+        return min(value, 1e300) if math.isfinite(value) else 1e300
+
+    low = high = 1.0
+    factor = 4.0
+    while bounded(high) < 0:
+        if high >= limit:
+            return limit
+        low, high, factor = high, min(high * factor, limit), factor * 2
+    while bounded(low) > 0:
+        if low < 1e-100:
+            return 0.0
+        low, high, factor = low / factor, low, factor * 2
+    if low == high:
+        return low
+    return float(brentq(bounded, low, high, xtol=1e-300, rtol=accuracy, disp=False))

@@ -1,0 +1,55 @@
+"""Quadratic models of the rows' losses. _kernels/models.pxi explains them."""
+
+import numpy as np
+
+from sagopt._arrays import Array
+from sagopt._kernels import core
+from sagopt._problem.rows import Rows
+from sagopt._problem.terms import Terms
+
+
+def hessian_work(rows: Rows, pairs: int) -> float:
+    """The cost of adding one row to a Hessian. Dense rows run many entries to the instruction."""
+    dense = rows.p + rows.p**2 / 40
+    if rows.starts is None:
+        return pairs * dense
+    lengths = np.diff(rows.starts).astype(np.float64)
+    return pairs * float(np.where(3 * lengths < rows.p, 2 * lengths + lengths**2 / 3, dense).mean())
+
+
+class Models:
+    """Each row's model derivative c + h u, and the sum H of their Hessians about `center`."""
+
+    def __init__(self, rows: Rows, terms: Terms, center: Array) -> None:
+        self.rows, self.terms, self.center = rows, terms, center
+        pairs = terms.kernel.pairs
+        self.c, self.h = np.zeros((rows.n, terms.K)), np.zeros((rows.n, pairs))
+        self.H = np.zeros((pairs, rows.p + 1, rows.p + 1))
+        # Rows are taken in short runs: long enough to read fast, short enough to mix.
+        self.run_length = int(np.clip(rows.n // 512, 1, 64))
+        self.runs = np.arange(0, rows.n, self.run_length, dtype=np.int64)
+        self.run_work = self.run_length * (2 * rows.work(terms.K) + hessian_work(rows, pairs))
+        self._grams: list[core.Gram] = []
+
+    def refresh(self, runs: Array, w: Array, tolerance: float, floor: float) -> Array:
+        """Make the models of some runs exact at w. Returns the change in their summed gradient."""
+        rows, terms = self.rows, self.terms
+        parts = rows.workers.parts(len(runs), self.run_work, overhead=self.H.size)
+        self._grams += [core.Gram(self.center, len(self.H)) for _ in range(len(self._grams), parts)]
+        x = np.asarray(w[:-1], order=rows.order)
+        x_sums = [np.zeros_like(x) for _ in range(parts)]
+        b_sums = np.zeros((parts, terms.K))
+
+        def task(part: int, start: int, stop: int) -> None:
+            core.refresh_models(
+                *(start, stop, rows.kernel, terms.kernel, runs, self.run_length, x, w[-1]),
+                *(self.c, self.h, tolerance, floor, self._grams[part], x_sums[part], b_sums[part]),
+            )
+            terms.raise_faults()
+
+        rows.workers.run(task, len(runs), self.run_work, parts)
+        for gram in self._grams[:parts]:
+            gram.move_to(self.H)
+        change = np.empty_like(w)
+        change[:-1], change[-1] = sum(x_sums[1:], x_sums[0]), b_sums.sum(axis=0)
+        return change

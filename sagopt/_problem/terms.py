@@ -1,0 +1,74 @@
+"""The rows' losses as functions of their predictions."""
+
+import numpy as np
+
+from sagopt._arrays import Array
+from sagopt._kernels import core
+from sagopt._workers import Workers
+from sagopt.losses._contract import Loss
+
+
+class Terms:
+    """Encoded targets, weights with mean 1, offsets and a loss. Results include the weights."""
+
+    def __init__(
+        self,
+        y: Array,
+        weights: Array | None,
+        offsets: Array | None,
+        loss: Loss,
+        K: int,
+        workers: Workers,
+    ) -> None:
+        self.y, self.weights, self.offsets, self.loss = y, weights, offsets, loss
+        self.K, self.workers = K, workers
+        self.kernel = core.Terms(y, weights, offsets, K, *loss.functions)
+
+    def values(self, u: Array) -> Array:
+        return self._evaluate(u, 0, 1)
+
+    def derivatives(self, u: Array, rows: Array | None = None) -> Array:
+        return self._evaluate(u, 1, self.K, rows)
+
+    def curvatures(self, u: Array, rows: Array | None = None) -> Array:
+        """One for each row and pair of classes."""
+        return self._evaluate(u, 2, self.kernel.pairs, rows)
+
+    def mean_curvatures(self, u: Array) -> Array:
+        if self.K == 1:
+            return self.curvatures(u).mean(axis=0)
+        P = self.probabilities(u)
+        return ((self.weighted(P).T @ P) / len(u))[np.tril_indices(self.K, -1)]
+
+    def diagonal_curvatures(self, u: Array) -> Array:
+        """One for each row and prediction."""
+        if self.K == 1:
+            return self.curvatures(u)
+        P = self.probabilities(u)
+        return self.weighted(P * (1 - P))
+
+    def probabilities(self, u: Array) -> Array:
+        u = u if self.offsets is None else u + self.offsets
+        P = np.exp(u - u.max(axis=1, keepdims=True))
+        P /= P.sum(axis=1, keepdims=True)
+        return P
+
+    def weighted(self, array: Array) -> Array:
+        """An array with one line per row, times the rows' weights."""
+        return array if self.weights is None else (array.T * self.weights).T
+
+    def raise_faults(self) -> None:
+        """Raise whatever went wrong with the loss inside the last kernel."""
+        self.loss.raise_pending()
+        if (row := self.kernel.nan_row) >= 0:
+            self.loss.raise_nan(self.kernel.nan_u, float(self.y[row]))
+
+    def _evaluate(self, u: Array, order: int, width: int, rows: Array | None = None) -> Array:
+        out = np.empty((len(u), width))
+
+        def task(part: int, start: int, stop: int) -> None:
+            self.kernel.evaluate(start, stop, u, order, out, rows)
+            self.raise_faults()
+
+        self.workers.run(task, len(u), 10 * self.K + width)
+        return out

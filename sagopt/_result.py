@@ -1,0 +1,48 @@
+"""What a run reports."""
+
+from enum import IntEnum
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+
+class ConvergenceWarning(UserWarning):
+    """A run ended without reaching its tolerance."""
+
+
+class Status(IntEnum):
+    """Why a run ended. Only `CONVERGED` is a success."""
+
+    CONVERGED = 0
+    """The tolerance was met."""
+    MAX_PASSES = 1
+    """`max_passes` passes were run."""
+    STOPPED = 2
+    """The callback raised `StopIteration`."""
+    ROWS_ENDED = 3
+    """The array given as `sampling` was used up."""
+    DIVERGED = 4
+    """The iterates grew without bound."""
+    NO_MINIMIZER = 5
+    """The objective keeps falling as x grows, as on separable classes with no penalty."""
+    STALLED = 6
+    """Rounding error prevents further progress, short of the tolerance."""
+
+
+class Result(OptimizeResult):
+    """An `OptimizeResult` that prints on one screen."""
+
+    def __repr__(self) -> str:
+        lines = []
+        for name, value in self.items():
+            if isinstance(value, np.ndarray):
+                text = np.array2string(value.ravel(), precision=4, threshold=6, edgeitems=3)
+                text += f" {value.shape}" if value.size > 6 or value.ndim > 1 else ""
+            elif isinstance(value, Status):
+                text = value.name
+            elif isinstance(value, dict):
+                text = ", ".join(value)
+            else:
+                text = f"{value:.10g}" if isinstance(value, float) else str(value)
+            lines.append(f"{name:>10}: {text}")
+        return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""One small file for each method, and the pass loop that they share."""

@@ -1,0 +1,62 @@
+"""What the pass loop needs of a method."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from sagopt._arrays import Array
+from sagopt._input.options import Options
+from sagopt._problem.certificate import error_at
+from sagopt._problem.objective import Objective, Sweep
+
+
+class Solver(ABC):
+    """A method, part of the way through a run.
+
+    Building one only allocates. Then either `start` is called or a state is restored.
+    """
+
+    name: ClassVar[str]  # in state files
+    # The attributes that a state holds. Names, types and shapes are part of the file format.
+    saved: ClassVar[tuple[str, ...]] = ("w", "estimate", "struggling")
+    method: str  # in results
+
+    def __init__(self, objective: Objective, options: Options) -> None:
+        self.objective, self.options = objective, options
+        self.w = objective.zeros()  # each pass makes a new array
+        self.passes = 0
+        self.estimate = math.inf  # of the certificate's error, at no cost in passes
+        self.struggling = False  # a safer method should take over
+        self.stalled = False  # no further pass can help
+        self.diverged = False
+        self.sweep: Sweep | None = None  # at w, if the method has one anyway
+
+    @abstractmethod
+    def start(self, w: Array | None) -> None:
+        """Begin at w, whose intercept is only a guess, or from scratch."""
+
+    @abstractmethod
+    def run_pass(self) -> None:
+        """Run one pass of updates, and set `w` and `estimate`."""
+
+    def carry_on(self, earlier: list["Solver"]) -> None:
+        """Begin from the solvers that finished nearby penalties, the nearest last."""
+        self.start(earlier[-1].w)
+
+    def check_restored(self) -> bool:
+        """Whether restored values are safe for the kernels, given their shapes and types are."""
+        return True
+
+    def has_blown_up(self) -> bool:
+        """Whether a run that ran out of passes was on its way to diverging."""
+        return False
+
+    @property
+    def rows_ended(self) -> bool:
+        return False
+
+    def estimate_from(self, gradient: Array, mean_loss: float | None = None) -> float:
+        """The certificate's error if the mean loss had this gradient."""
+        if mean_loss is None:
+            mean_loss = self.objective.null_value if self.objective.l1 else math.nan
+        return float(error_at(self.objective, self.w, gradient, mean_loss))

@@ -1,0 +1,92 @@
+"""Methods that use every row for each step and never let the objective rise.
+
+They are slower than the row methods when those work, and are the safeguard when those do not.
+"""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from sagopt._arrays import EPS, Array, dot
+from sagopt._input.options import Options
+from sagopt._problem.line import line_minimum
+from sagopt._problem.objective import Objective, Sweep
+from sagopt._solvers.base import Solver
+
+
+class Descent(Solver):
+    """Try the method's full step, and search along it if that does not lower the objective."""
+
+    saved = (*Solver.saved, "idle", "best")
+    patience: int  # idle passes after which the run has stalled
+
+    def __init__(self, objective: Objective, options: Options) -> None:
+        super().__init__(objective, options)
+        self.idle, self.best = 0, math.inf  # passes since the last sign of progress
+
+    @abstractmethod
+    def measure(self, w: Array) -> Sweep:
+        """Sweep for whatever `direction` needs. It must depend on saved attributes alone."""
+
+    @abstractmethod
+    def direction(self, here: Sweep) -> Array:
+        """The step to try."""
+
+    def learn(self, here: Sweep, there: Sweep) -> None:
+        """Take note of a step that was made."""
+
+    def shortened(self, here: Sweep, fraction: float) -> None:
+        """Take note of the fraction of the step that was kept, before `measure` is called."""
+
+    def start(self, w: Array | None) -> None:
+        self.w = self.objective.null
+        if w is not None and np.isfinite(w).all():
+            # A method that failed may hand over a point far worse than the null model.
+            way = w - self.w
+            self.w = self.w + self._search(self.w, way) * way
+
+    def _search(self, w: Array, step: Array) -> float:
+        objective, slope = self.objective, self.objective.along(w, step)
+
+        def total(t: float) -> float:
+            return slope(t) + objective.penalty_slope(w + t * step, step)
+
+        return line_minimum(total, limit=1.0, accuracy=1e-3)
+
+    def _descends(self, here: Sweep, there: Sweep, step: Array) -> bool:
+        objective = self.objective
+        end = dot(there.gradient, step) - objective.penalty_slope(there.w, -step)
+        if end <= 0 or not math.isfinite(end):
+            return bool(-math.inf < end <= 0)
+        start = dot(here.gradient, step) + objective.penalty_slope(here.w, step)
+        before = here.value + objective.penalty(here.w)
+        if -start > 1e3 * EPS * abs(before):
+            return bool(there.value + objective.penalty(there.w) <= before + 0.1 * start)
+        # Values are missing or lost in rounding. By convexity, two slopes bound the change.
+        middle = objective.along(here.w, step)(0.5)
+        return bool(middle + objective.penalty_slope(here.w + step / 2, step) + end < 0)
+
+    def run_pass(self) -> None:
+        objective = self.objective
+        here = self.sweep or self.measure(self.w)
+        step = self.direction(here)
+        if not np.isfinite(step).all():
+            self.sweep, self.stalled = here, True
+            return
+        self.shortened(here, 1.0)
+        there = self.measure(here.w + step)
+        if not self._descends(here, there, step):
+            fraction = self._search(here.w, step)
+            self.shortened(here, fraction)
+            there = self.measure(here.w + fraction * step)
+        self.learn(here, there)
+        self.w, self.sweep = there.w, there
+        self.estimate = self.estimate_from(there.gradient, there.value)
+
+        before, after = (s.value + objective.penalty(s.w) for s in (here, there))
+        moved = np.abs(there.w - here.w).max() > 1e-10 * np.abs(here.w).max()
+        fell = before - after > 10 * EPS * abs(before) if objective.has_value else moved
+        self.idle = 0 if fell or self.estimate < 0.9 * self.best else self.idle + 1
+        self.best = min(self.best, self.estimate) if self.idle == 0 else self.best
+        self.stalled = self.idle >= self.patience

@@ -1,0 +1,106 @@
+"""Incremental Newton (Rodomanov and Kropotov 2016): SAG with a quadratic model in each row's slot.
+
+Refresh the models of one block of rows at the current x, then jump to the minimiser of all the
+models. Nothing guarantees that this converges from afar, so when the jumps stop shrinking the
+solver reports that it is struggling, and the damped method of newton.py takes over.
+"""
+
+import math
+
+import numpy as np
+
+from sagopt._arrays import Array, dot
+from sagopt._input.options import Options
+from sagopt._problem.linear import LinearProblem
+from sagopt._problem.models import Models
+from sagopt._solvers.base import Solver
+from sagopt._solvers.quadratic import newton_step, require_hessian_memory
+
+T = dict(tol=0.1, blocks=16, ratio=4, floor=0.0, decay=0.1, grow=3, log=False, shrink=0.5)
+
+
+def solve_work(problem: LinearProblem) -> float:
+    """The cost of one jump, in the units of _workers.py."""
+    size = (problem.p + 1) * problem.K
+    return (1e5 + 3 * size**2 + size**3 / 80) * (4 if problem.l1 else 1)
+
+
+class IncrementalNewton(Solver):
+    name = method = "incremental-newton"
+    saved = (
+        *Solver.saved,
+        *("models.c", "models.h", "models.H", "gradient", "filled", "travel", "slow"),
+    )
+    objective: LinearProblem
+
+    def __init__(self, problem: LinearProblem, options: Options) -> None:
+        super().__init__(problem, options)
+        require_hessian_memory(problem, problem.n)
+        self.models = Models(problem.rows, problem.terms, problem.gram_center)
+        self.gradient = problem.zeros()  # of the summed models, at w
+        self.filled = False  # every row has a model
+        self.travel = math.inf  # the last pass's jumps, squared in the Hessian's norm
+        self.slow = 0
+
+        runs = self.models.runs
+        worth = len(runs) * self.models.run_work / (T["ratio"] * solve_work(problem))
+        count = 1 if problem.loss.quadratic else int(np.clip(worth, 1, min(T["blocks"], len(runs))))
+        # Each block takes runs from all over the data, in case the rows arrive sorted.
+        self.blocks = [runs[first::count].copy() for first in range(count)]
+
+    def start(self, w: Array | None) -> None:
+        problem = self.objective
+        self.w = problem.null if w is None else problem.settled(w)
+        if w is not None:  # the first blocks alone would pull x away from a good start
+            self.gradient = self.models.refresh(self.models.runs, self.w, 0.0, 0.0)
+            self.filled = True
+            problem.n_passes += 1
+
+    def carry_on(self, earlier: list[Solver]) -> None:
+        last = earlier[-1]
+        if not isinstance(last, IncrementalNewton):
+            return super().carry_on(earlier)
+        self.models, self.w, self.gradient, self.filled = last.models, last.w, last.gradient, True
+        self._jump()
+
+    def _jump(self) -> float:
+        problem = self.objective
+        step, change = newton_step(problem, self.w, self.gradient, self.models.H, problem.n)
+        if not np.abs(step).max() < 1e100:
+            return math.nan
+        self.w, self.gradient = self.w + step, self.gradient + change
+        return float(dot(step, change) / problem.n + problem.l2 * dot(step[:-1], step[:-1]))
+
+    def _schedule(self) -> list[Array]:
+        """This pass's blocks. The very first is cut finer, since any sample points the way."""
+        first, *rest = self.blocks
+        if self.filled or self.objective.loss.quadratic:
+            return self.blocks
+        small = []
+        while len(small) < T["grow"] and len(first) * self.models.run_length > 40 * self.w.size:
+            small.append(first[1::2].copy())
+            first = first[::2].copy()
+        return [first, *reversed(small), *rest]
+
+    def run_pass(self) -> None:
+        problem = self.objective
+        travel, corrections = 0.0, problem.zeros()
+        floor = T["floor"] * T["decay"] ** self.passes * (problem.loss.curvature or 0)
+        for runs in self._schedule():
+            correction = self.models.refresh(runs, self.w, T["tol"], floor)
+            self.gradient = self.gradient + correction
+            corrections += correction
+            travel += self._jump()
+            if math.isnan(travel):
+                break
+        problem.n_passes += 1
+
+        # The models' present error is about this pass's corrections, shrunk as the jumps shrank.
+        shrinkage = travel / self.travel if 0 < self.travel < math.inf else 1.0
+        left = 0.0 if problem.loss.quadratic else min(1.0, math.sqrt(abs(shrinkage)))
+        self.estimate = self.estimate_from((self.gradient + left * corrections) / problem.n)
+        self.slow += not shrinkage < T["shrink"] and self.travel < math.inf
+        self.struggling = not math.isfinite(travel) or shrinkage > 4 or self.slow >= 3
+        self.filled, self.travel = True, travel
+        if T["log"]:
+            print(self.passes, f"travel={travel:.3g} est={self.estimate:.3g}", len(self.blocks))

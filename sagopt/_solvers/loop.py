@@ -1,0 +1,145 @@
+"""The pass loop that every method runs under."""
+
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from sagopt._arrays import Array
+from sagopt._extras import require
+from sagopt._input.options import Options
+from sagopt._problem.certificate import Certificate, certify
+from sagopt._result import ConvergenceWarning, Result, Status
+from sagopt._solvers.base import Solver
+from sagopt._solvers.choose import successor
+from sagopt._solvers.report import describe
+from sagopt._solvers.resume import capture
+from sagopt._solvers.stopping import Stopping
+
+_FAILURES = (Status.DIVERGED, Status.NO_MINIMIZER, Status.STALLED)
+
+
+def run(solver: Solver, started: float) -> tuple[Result, Solver]:
+    """Run passes until the run ends. Returns the result, and the solver that finished."""
+    objective, options = solver.objective, solver.options
+    # A replay, or tol=0, asks for the method's own iterate after a set amount of work.
+    may_stop = options.tol > 0 and options.replay is None
+    stopping = Stopping(solver, options.tol)
+    history = _History(started) if options.history else None
+    status, nit = None, 0
+
+    def check() -> Certificate:
+        settle = may_stop and not solver.diverged
+        return certify(objective, solver.w, options.tol, known=solver.sweep, settle=settle)
+
+    with _progress_bar(options) as show:
+        while status is None:
+            solver = successor(solver)
+            before, certificate = solver.w, None
+            solver.run_pass()
+            solver.passes += 1
+            nit += 1
+            if solver.diverged:
+                status = Status.DIVERGED
+            elif may_stop and stopping.is_due(solver):
+                certificate = check()
+                status = stopping.verdict(solver, certificate, before)
+            if history is not None:
+                history.record(solver, solver.w if certificate is None else certificate.w)
+            show(solver)
+            if _callback_stops(solver, nit) and status is None:
+                status = Status.STOPPED
+            if status is None and solver.rows_ended:
+                status = Status.ROWS_ENDED
+            if status is None and nit == options.max_passes and options.replay is None:
+                status = Status.MAX_PASSES
+
+    if certificate is None:
+        certificate = check()
+        if options.tol > 0 and status != Status.DIVERGED:
+            verdict = stopping.verdict(solver, certificate, before)
+            status = status if verdict is None else verdict
+    if status in (Status.MAX_PASSES, Status.ROWS_ENDED) and options.tol and solver.has_blown_up():
+        status = Status.DIVERGED
+    message = describe(status, solver, certificate, nit)
+    if status in _FAILURES or (status == Status.MAX_PASSES and options.tol > 0):
+        warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
+    result = Result(
+        message=message,
+        success=status == Status.CONVERGED,
+        status=status,
+        method=solver.method,
+        fun=certificate.fun,
+        gap=certificate.gap,
+        **objective.present(certificate.w),
+        classes=objective.classes,
+        nit=nit,
+        n_passes=objective.n_passes,
+        history=None if history is None else history.arrays(),
+        state=capture(solver),
+    )
+    return result, solver
+
+
+def _callback_stops(solver: Solver, nit: int) -> bool:
+    objective, callback = solver.objective, solver.options.callback
+    if callback is None:
+        return False
+    so_far = objective.present(solver.w)
+    try:
+        callback(Result(**so_far, nit=nit, n_passes=objective.n_passes, state=capture(solver)))
+    except StopIteration:
+        return True
+    return False
+
+
+class _History:
+    """The objective after each pass. The cost of measuring it is left out of both clocks."""
+
+    def __init__(self, started: float) -> None:
+        self.started = started
+        self.entries: list[tuple[float, float, float]] = []
+
+    def record(self, solver: Solver, w: Array) -> None:
+        objective, now = solver.objective, perf_counter()
+        known = solver.sweep is not None and solver.sweep.w is w
+        loss = solver.sweep.value if solver.sweep and known else objective.mean_loss(w)
+        self.entries.append((objective.n_passes, loss + objective.penalty(w), now - self.started))
+        self.started += perf_counter() - now
+
+    def arrays(self) -> Result:
+        passes, objective, seconds = np.array(self.entries).T.copy()
+        return Result(passes=passes, objective=objective, seconds=seconds)
+
+
+@contextmanager
+def _progress_bar(options: Options) -> Iterator[Callable[[Solver], None]]:
+    if not options.progress:
+        yield lambda solver: None
+        return
+    total = options.max_passes if options.replay is None else None
+    with require("tqdm.auto", "progress").tqdm(total=total, unit="pass") as bar:
+
+        def show(solver: Solver) -> None:
+            bar.set_description(solver.method, refresh=False)
+            if math.isfinite(solver.estimate):
+                bar.set_postfix_str(f"error about {solver.estimate:.1e}", refresh=False)
+            bar.update()
+
+        yield show
+
+
+def _callers_level() -> int:
+    """The `stacklevel` at which a warning points to the first line outside this package."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame: Any = sys._getframe(1)
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -1,0 +1,34 @@
+"""Newton's method. Where a loss is flat, a floor under each row's curvature damps the step."""
+
+from sagopt._arrays import Array
+from sagopt._input.options import Options
+from sagopt._problem.objective import Objective, Sweep
+from sagopt._solvers.descent import Descent
+from sagopt._solvers.quadratic import newton_step
+
+
+class Newton(Descent):
+    name = method = "newton"
+    saved = (*Descent.saved, "floor")
+    patience = 8
+
+    def __init__(self, objective: Objective, options: Options) -> None:
+        super().__init__(objective, options)
+        self.floor = 0.0
+
+    def measure(self, w: Array) -> Sweep:
+        return self.objective.sweep(w, "full", self.floor)
+
+    def direction(self, here: Sweep) -> Array:
+        assert here.curvature is not None
+        return newton_step(self.objective, here.w, here.gradient, here.curvature)[0]
+
+    def shortened(self, here: Sweep, fraction: float) -> None:
+        assert here.curvature is not None
+        if fraction == 1:
+            self.floor /= 8
+        elif fraction < 0.3:
+            mean = float(here.curvature[:, -1, -1].mean())
+            self.floor = max(self.floor * 32, 1e-3 * mean)
+        else:
+            self.floor *= 8

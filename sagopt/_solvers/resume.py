@@ -1,0 +1,62 @@
+"""From a solver to a `State`, and back."""
+
+from collections.abc import Mapping
+from operator import attrgetter
+
+import numpy as np
+
+from sagopt._input.options import METHODS, Options
+from sagopt._problem.objective import Objective
+from sagopt._solvers.base import Solver
+from sagopt._state import State
+
+
+def capture(solver: Solver) -> State:
+    header = {
+        "solver": solver.name,
+        "method": solver.method,
+        "passes": solver.passes,
+        "seed": solver.options.seed,
+        "problem": solver.objective.identity(),
+    }
+    return State(header, {name: np.array(attrgetter(name)(solver)) for name in solver.saved})
+
+
+def restore(objective: Objective, options: Options, kinds: Mapping[str, type[Solver]]) -> Solver:
+    """The solver that `options.state` was captured from, with arrays of its own."""
+    assert options.state is not None
+    header, arrays = options.state._header, options.state._arrays
+    identity = objective.identity()
+    differing = [name for name in identity if header["problem"].get(name) != identity[name]]
+    if differing or header["solver"] not in kinds:
+        raise ValueError(
+            f"state comes from another problem: it differs in {', '.join(differing) or 'kind'}. "
+            "Pass the same data and penalties, or start near the earlier solution with x0."
+        )
+    method = header["method"]
+    if options.method not in ("auto", method) or (
+        options.row_options and method not in METHODS[1:3]
+    ):
+        asked = ", ".join([f"method={options.method!r}", *options.row_options])
+        raise ValueError(
+            f"state comes from the method {method!r}, which does not go with {asked}. Pass the "
+            "options of the earlier run, or start near its solution with x0."
+        )
+
+    solver = kinds[header["solver"]](objective, options)
+    solver.method, solver.passes = method, header["passes"]
+    unusable = ValueError(
+        "state is damaged, or comes from a run that diverged or had another batch_size. "
+        "Start again without it."
+    )
+    for name in solver.saved:
+        path, _, attribute = name.rpartition(".")
+        owner = getattr(solver, path) if path else solver
+        blank, stored = np.asarray(getattr(owner, attribute)), arrays.get(name)
+        if stored is None or (stored.shape, stored.dtype.kind) != (blank.shape, blank.dtype.kind):
+            raise unusable
+        value = np.array(stored, blank.dtype, order="C")
+        setattr(owner, attribute, value if value.ndim else value.item())
+    if not (np.isfinite(solver.w).all() and solver.check_restored()):
+        raise unusable
+    return solver

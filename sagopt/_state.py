@@ -1,0 +1,73 @@
+"""The state of a run, and its file. docs/checkpoints.md describes the format."""
+
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sagopt._arrays import Array
+
+FORMAT = "sagopt-state"
+VERSION = 1
+_HEADER = {"solver": str, "method": str, "passes": int, "seed": int, "problem": dict}
+
+
+class State:
+    """Everything needed to continue a run exactly. Pass it as `state=`; it is never changed."""
+
+    def __init__(self, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+        self._header, self._arrays = header, arrays
+
+    def __repr__(self) -> str:
+        return f"<State of {self._header['method']} after {self._header['passes']} passes>"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the state to `path`. Any file there stays whole until the new one is."""
+        target = Path(os.path.realpath(path))
+        listing = {"format": FORMAT, "version": VERSION, "arrays": sorted(self._arrays)}
+        header = json.dumps(listing | self._header)
+        members: dict[str, Any] = {"header": np.frombuffer(header.encode(), np.uint8)}
+        draft = target.with_name(f".sagopt-{uuid.uuid4().hex}.tmp")
+        try:
+            with open(draft, "xb") as file:
+                np.savez(file, **members, **self._arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "State":
+        """Read a saved state. Raises ValueError if the file is damaged or from a newer release."""
+        damaged = ValueError(
+            f"{os.fspath(path)} is not a sagopt state file, or it is damaged or cut short. "
+            "Use an earlier checkpoint, or start again without `state`."
+        )
+        with open(path, "rb") as file:
+            try:
+                with np.load(file, allow_pickle=False) as archive:
+                    header = json.loads(archive["header"].tobytes())
+                    kind, version = header.pop("format"), header.pop("version")
+                    names = [name for name in archive if name != "header" and version <= VERSION]
+                    arrays = {name: archive[name] for name in names}
+            except Exception as error:  # zipfile, NumPy and json raise a dozen kinds between them
+                raise damaged from error
+        if kind == FORMAT and isinstance(version, int) and version > VERSION:
+            raise ValueError(
+                f"The state file {os.fspath(path)} has format version {version}, from a newer "
+                f"release; this one reads up to version {VERSION}. Upgrade sagopt."
+            )
+        whole = (
+            (kind, version) == (FORMAT, VERSION)
+            and all(type(header.get(name)) is wanted for name, wanted in _HEADER.items())
+            and all(0 <= header[name] < 2**63 for name in ("passes", "seed"))
+            and header.pop("arrays", None) == sorted(arrays)
+            and all(isinstance(array, np.ndarray) for array in arrays.values())
+        )
+        if not whole:
+            raise damaged
+        return cls(header, arrays)

@@ -1,0 +1,25 @@
+"""The built-in losses.
+
+A loss is any object with a method `derivative(u, y)` and an attribute `curvature`. These classes
+follow that contract like a user's, with methods that are compiled and that also take arrays.
+"""
+
+from sagopt.losses._builtin import (
+    Huber,
+    Logistic,
+    Multinomial,
+    Poisson,
+    SmoothedHinge,
+    Squared,
+    SquaredHinge,
+)
+
+__all__ = [
+    "Huber",
+    "Logistic",
+    "Multinomial",
+    "Poisson",
+    "SmoothedHinge",
+    "Squared",
+    "SquaredHinge",
+]

@@ -1,0 +1,79 @@
+"""Losses by name."""
+
+from importlib.metadata import EntryPoint, entry_points
+from threading import RLock
+from typing import Any
+
+from sagopt.losses._builtin import BUILTIN_TYPES
+from sagopt.losses._contract import Loss
+from sagopt.losses._jit import Compiled
+
+_losses: dict[str, Any] = {}
+_plugins_seen: set[str] = set()
+_lock = RLock()
+
+
+def register_loss(name: str, loss: Any, *, jit: bool = False, overwrite: bool = False) -> None:
+    """Make `loss` available as `minimize(..., loss=name)`.
+
+    Args:
+        name: The name to give it.
+        loss: An object with `derivative(u, y)` and `curvature`.
+        jit: Compile its methods with Numba. Attributes are frozen at their present values.
+        overwrite: Replace a loss that already has this name, instead of raising ValueError.
+    """
+    if not isinstance(name, str) or not name:
+        raise TypeError(f"A loss's name must be a non-empty string, not {name!r}.")
+    holds_gil = Loss(loss).holds_gil
+    with _lock:
+        if not overwrite and name in available_losses():
+            raise ValueError(
+                f"A loss named {name!r} is already registered. Choose another name, or pass "
+                "overwrite=True."
+            )
+        _losses[name] = Compiled(loss) if jit and holds_gil else loss
+
+
+def unregister_loss(name: str) -> None:
+    """Remove the loss registered as `name`."""
+    with _lock:
+        _require_known(name)
+        del _losses[name]
+
+
+def get_loss(name: str) -> Any:
+    """The loss object registered as `name`. With `jit=True`, that is the compiled one."""
+    with _lock:
+        _require_known(name)
+        if isinstance(_losses[name], EntryPoint):
+            loss = _losses[name].load()
+            register_loss(name, loss() if isinstance(loss, type) else loss, overwrite=True)
+        return _losses[name]
+
+
+def available_losses() -> list[str]:
+    """The registered names in sorted order, those of installed plugins included."""
+    with _lock:
+        # A plugin is imported only when its loss is asked for, so a broken one harms no other.
+        for plugin in entry_points(group="sagopt.losses"):
+            if plugin.name not in _plugins_seen:
+                _plugins_seen.add(plugin.name)
+                _losses.setdefault(plugin.name, plugin)
+        return sorted(_losses)
+
+
+def resolve(loss: Any) -> Loss:
+    """A name or a loss object, made ready for one fit."""
+    return Loss(get_loss(loss) if isinstance(loss, str) else loss)
+
+
+def _require_known(name: str) -> None:
+    if name not in _losses and name not in available_losses():
+        raise ValueError(
+            f"Unknown loss {name!r}. The known ones are {', '.join(sorted(_losses))}; "
+            "add your own with sagopt.register_loss."
+        )
+
+
+# Not through register_loss, which would search the installed packages on every import.
+_losses.update({kind._name: kind() for kind in BUILTIN_TYPES})

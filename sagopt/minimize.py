@@ -1,0 +1,125 @@
+"""The front door: check, choose, run, report."""
+
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from sagopt._input.options import check_options, check_threads
+from sagopt._input.problem import check_problem, check_start
+from sagopt._solvers.choose import SOLVERS, first_choice
+from sagopt._solvers.loop import run
+from sagopt._solvers.resume import restore
+from sagopt._state import State
+from sagopt._workers import Workers
+
+__all__ = ["minimize"]
+
+
+def minimize(
+    X: Any,
+    y: ArrayLike,
+    loss: Any = "logistic",
+    *,
+    l2: float | None = None,
+    l1: float = 0.0,
+    fit_intercept: bool = False,
+    sample_weight: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    method: str = "auto",
+    step: str | float = "auto",
+    sampling: str | ArrayLike = "auto",
+    average: str = "seen",
+    batch_size: int = 1,
+    x0: ArrayLike | None = None,
+    state: State | None = None,
+    tol: float = 1e-8,
+    max_passes: int = 1000,
+    rng: Any = None,
+    callback: Callable[[OptimizeResult], Any] | None = None,
+    history: bool = False,
+    progress: bool = False,
+    n_threads: int | None = None,
+) -> OptimizeResult:
+    """Fit a linear model, and prove how close the fit is to the best one.
+
+    With weights w_i that sum to S, the objective is
+
+        g(x, b) = (1/S) sum_i w_i loss(a_i.x + b + offset_i, y_i) + (l2/2) |x|^2 + l1 |x|_1
+
+    Args:
+        X: The rows a_i: an array, a SciPy sparse matrix, a data frame or a Dask array.
+        y: A target for each row. Classification losses take labels of any type.
+        loss: A registered name, or an object with `derivative` and `curvature`.
+        l2: The L2 penalty. None means 1/S.
+        l1: The L1 penalty.
+        fit_intercept: Whether to fit b, which is never penalised.
+        sample_weight: A weight >= 0 for each row.
+        offset: A number added to each row's prediction; one per class for "multinomial".
+        method: "auto", "sag", "saga", "point-saga" or "incremental-newton". If any of the next
+            four options is set, "auto" means "sag", or "saga" when l1 > 0.
+        step: "auto", a number, "line-search", "1/L", "2/(L+n*mu)", "1/(16*L)", "1/(2*n*L)" or
+            "1/(2*n*mu)". L is the largest Lipschitz constant of a row's gradient, penalty
+            included, and mu is l2.
+        sampling: "auto", "uniform", "cyclic", "importance", or an array of row numbers, which is
+            followed to its end whatever `tol` and `max_passes` are.
+        average: Divide the sum of stored gradients by the rows "seen" so far, or by "all" n.
+        batch_size: The rows in one step.
+        x0: Where to start, shaped like the result's `x`.
+        state: An earlier run's `state`, to continue it exactly. It replaces `x0` and `rng`.
+        tol: Stop once `gap` is at most `tol` times the fall in g from the null model, which has
+            x = 0. With 0, run exactly `max_passes` passes.
+        max_passes: The most passes of updates in this call.
+        rng: A seed or a `numpy.random.Generator`.
+        callback: Called after each pass with `x`, `intercept`, `nit`, `n_passes` and `state`.
+            It may raise `StopIteration`.
+        history: Record `passes`, `objective` and `seconds` after each pass.
+        progress: Show a tqdm progress bar.
+        n_threads: None uses the available cores, up to OMP_NUM_THREADS.
+
+    Returns:
+        A result with `x`, `intercept`, `fun`, `gap` (a proven bound on `fun` minus the optimum),
+        `success`, `status`, `message`, `method`, `classes`, `nit` (passes of updates), `n_passes`
+        (rows visited over n, checks included), `history` and `state`.
+
+    Warns:
+        ConvergenceWarning: If the run ends short of `tol`.
+    """
+    started = perf_counter()
+    options = check_options(
+        method=method,
+        step=step,
+        sampling=sampling,
+        average=average,
+        batch_size=batch_size,
+        state=state,
+        tol=tol,
+        max_passes=max_passes,
+        rng=rng,
+        callback=callback,
+        history=history,
+        progress=progress,
+    )
+    # Searches and diverging runs overflow as a matter of course, and the solvers look for that.
+    with Workers(check_threads(n_threads)) as workers, np.errstate(all="ignore"):
+        problem = check_problem(
+            X,
+            y,
+            loss,
+            l2=l2,
+            l1=l1,
+            fit_intercept=fit_intercept,
+            sample_weight=sample_weight,
+            offset=offset,
+            workers=workers,
+        )
+        start = check_start(x0, problem)
+        if state is None:
+            solver = first_choice(problem, options)(problem, options)
+            solver.start(start)
+        else:
+            solver = restore(problem, options, SOLVERS)
+        return run(solver, started)[0]
