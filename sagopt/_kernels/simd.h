@@ -33,7 +33,8 @@ typedef struct {
 } Simd;
 
 #ifdef __GNUC__
-#define prefetch(address) __builtin_prefetch(address)
+/* Without the empty asm, GCC finds that a function which only prefetches has no effect. */
+#define prefetch(address) do { __builtin_prefetch(address); __asm__ volatile(""); } while (0)
 #define LANES 2
 #else
 #define prefetch(address) ((void)(address))
