@@ -1,4 +1,7 @@
+import pytest
 from hypothesis import HealthCheck, settings
+
+from sagopt.losses import _registry
 
 settings.register_profile(
     "seeded",
@@ -8,3 +11,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def restored_registry(monkeypatch):
+    """Let a test register and remove losses without affecting other tests."""
+    monkeypatch.setattr(_registry, "_losses", dict(_registry._losses))
+    monkeypatch.setattr(_registry, "_plugins_seen", set(_registry._plugins_seen))
