@@ -12,7 +12,7 @@ class BuildKernels(build_ext):
         # No -march and no -ffast-math: simd.h picks the instruction set when the module loads.
         if self.compiler.compiler_type != "msvc":
             for extension in self.extensions:
-                extension.extra_compile_args += ["-O3", "-fno-math-errno"]
+                extension.extra_compile_args += ["-O3", "-fno-math-errno", "-fno-trapping-math"]
         super().build_extensions()
 
 

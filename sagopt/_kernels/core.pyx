@@ -12,8 +12,9 @@ Symbols, as in the paper where it has one:
     q         how often a row is drawn, relative to uniform sampling
 """
 
-include "functions.pxi"
 include "rows.pxi"
+include "functions.pxi"
+include "builtin.pxi"
 include "terms.pxi"
 include "sweeps.pxi"
 include "sampling.pxi"

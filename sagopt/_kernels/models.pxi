@@ -82,20 +82,23 @@ cdef class Gram:
                 memset(&self.H[pair, 0, 0], 0, self.stride * self.stride * sizeof(double))
 
 
-cdef inline void add_curved(
-    Py_ssize_t K, const double *h, const double *u, double *out
+cdef inline void subtract_curved(
+    Py_ssize_t size, Py_ssize_t K, const double *h, const double *u, double *out
 ) noexcept nogil:
-    """out -= (a row's Hessian, given by pairs) u."""
-    cdef Py_ssize_t k, other
+    """For each of `size` rows, out -= (its Hessian, given by pairs) u."""
+    cdef Py_ssize_t r, k, other
     cdef double pull
     if K == 1:
-        out[0] -= h[0] * u[0]
+        for r in range(size):
+            out[r] -= h[r] * u[r]
         return
-    for k in range(K):
-        for other in range(k):
-            pull = h[k * (k - 1) // 2 + other] * (u[k] - u[other])
-            out[k] -= pull
-            out[other] += pull
+    for r in range(size):
+        for k in range(r * K, r * K + K):
+            for other in range(r * K, k):
+                pull = h[0] * (u[k] - u[other])
+                out[k] -= pull
+                out[other] += pull
+                h += 1
 
 
 def refresh_models(
@@ -111,50 +114,47 @@ def refresh_models(
     cdef Reader reader = Reader(X)
     cdef const double *coefficients = <const double *>address(x)
     cdef double *out = <double *>address(correction)
-    cdef Py_ssize_t run, first, size, r, i, k, K = terms.K, pairs = terms.pairs
-    cdef double[:, ::1] u = np.empty((run_length, K)), slope = np.empty((run_length, K))
-    cdef double[:, ::1] curvature = np.empty((run_length, pairs))
-    cdef double[::1] error = np.empty(K), b_total = np.zeros(K)
+    cdef Py_ssize_t run, first, size, r, k, K = terms.K, pairs = terms.pairs
+    cdef double[:, ::1] room = np.zeros((5, run_length * max(K, pairs)))
+    cdef double *u = &room[0, 0]
+    cdef double *error = &room[1, 0]
+    cdef double *curvature = &room[2, 0]
+    cdef double *spare = &room[3, 0]
+    cdef double *b_total = &room[4, 0]  # by row of the run, so that no add waits for another
+    cdef double *c_run
+    cdef double *h_run
     cdef double old, new, least
-    cdef Row row
     with nogil:
         for run in range(start, stop):
             first = runs[run]
             size = min(run_length, X.n - first)
-            # Three short loops rather than one long one let the processor overlap rows.
+            c_run, h_run = &c[first, 0], &h[first, 0]
+            X.gather_run(first, size, coefficients, K, u, reader)
+            for k in range(K):
+                for r in range(size):
+                    u[r * K + k] += b[k]
+            if terms.offsets != NULL:
+                for r in range(size):
+                    terms.add_offset(first + r, u + r * K)
+            terms.evaluate_run(1, first, size, u, spare, error)
+            terms.evaluate_run(2, first, size, u, spare, curvature)
+            for k in range(size * K):
+                error[k], c_run[k] = error[k] - c_run[k], error[k]
+            subtract_curved(size, K, h_run, u, error)
+            X.scatter_run(first, size, error, K, out, reader)
+            for k in range(size * K):
+                b_total[k] += error[k]
             for r in range(size):
-                row = X.row(first + r, reader)
-                simd.gather(row.a, row.j, row.size, coefficients, K, &u[r, 0])
-                for k in range(K):
-                    u[r, k] += b[k]
-                terms.add_offset(first + r, &u[r, 0])
-            for r in range(size):
-                if run + 1 < stop and runs[run + 1] + r < X.n:
-                    i = runs[run + 1] + r
-                    X.prefetch_row(i)
-                    terms.prefetch_row(i)
-                    prefetch(&c[i, 0])
-                    prefetch(&h[i, 0])
-                terms.derivative(first + r, &u[r, 0], &slope[r, 0])
-                terms.curvature(first + r, &u[r, 0], &error[0], &curvature[r, 0])
-            for r in range(size):
-                i = first + r
-                row = X.row(i, reader)
-                for k in range(K):
-                    error[k] = slope[r, k] - c[i, k]
-                    c[i, k] = slope[r, k]
-                add_curved(K, &h[i, 0], &u[r, 0], &error[0])
-                simd.scatter(row.a, row.j, row.size, &error[0], K, out)
                 least = 0  # a pair of unlikely classes is judged against the row's other pairs
+                for k in range(pairs if pairs > 1 else 0):
+                    least += 0.01 * curvature[r * pairs + k]
                 for k in range(pairs):
-                    least += 0.01 * curvature[r, k]
-                for k in range(pairs):
-                    old, new = h[i, k], max(curvature[r, k], floor * terms.weight(i))
+                    old, new = h_run[r * pairs + k], curvature[r * pairs + k]
+                    if floor > 0:
+                        new = max(new, floor * terms.weight(first + r))
                     if not fabs(new - old) <= tolerance * max(old, new, least):
-                        gram.add(k, row, new - old)
-                        h[i, k] = new
-                add_curved(K, &h[i, 0], &u[r, 0], &c[i, 0])
-                for k in range(K):
-                    b_total[k] += error[k]
-        for k in range(K):
-            b_correction[k] += b_total[k]
+                        gram.add(k, X.row(first + r, reader), new - old)
+                        h_run[r * pairs + k] = new
+            subtract_curved(size, K, h_run, u, c_run)
+        for k in range(run_length * K):
+            b_correction[k % K] += b_total[k]

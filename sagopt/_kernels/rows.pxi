@@ -18,6 +18,12 @@ cdef extern from "simd.h" nogil:
                        double *) noexcept nogil
         void (*scatter)(const double *, const int32_t *, ptrdiff_t, const double *, ptrdiff_t,
                         double *) noexcept nogil
+        void (*gather_run)(const double *, ptrdiff_t, ptrdiff_t, const double *,
+                           double *) noexcept nogil
+        void (*scatter_run)(const double *, ptrdiff_t, ptrdiff_t, const double *,
+                            double *) noexcept nogil
+        void (*exp)(double *, ptrdiff_t) noexcept nogil
+        void (*log1p)(double *, ptrdiff_t) noexcept nogil
         void (*widen)(const float *, ptrdiff_t, double *) noexcept nogil
         double (*measure)(const double *, const int32_t *, ptrdiff_t, uint64_t *) noexcept nogil
         int (*inspect)(const int32_t *, ptrdiff_t, ptrdiff_t) noexcept nogil
@@ -119,6 +125,34 @@ cdef class Matrix:
                 reader.j[k] = <int32_t>column if <uint64_t>column < <uint64_t>self.p else -1
             row.j = reader.j
         return row
+
+    cdef void gather_run(
+        self, Py_ssize_t first, Py_ssize_t size, const double *x, Py_ssize_t K, double *u,
+        Reader reader,
+    ) noexcept nogil:
+        """u = X[first:first + size] x."""
+        cdef Py_ssize_t r
+        cdef Row row
+        if self.starts == NULL and self.value_size == 8 and K == 1:
+            simd.gather_run(self.row(first, reader).a, size, self.p, x, u)
+            return
+        for r in range(size):
+            row = self.row(first + r, reader)
+            simd.gather(row.a, row.j, row.size, x, K, u + r * K)
+
+    cdef void scatter_run(
+        self, Py_ssize_t first, Py_ssize_t size, const double *factors, Py_ssize_t K, double *x,
+        Reader reader,
+    ) noexcept nogil:
+        """x += X[first:first + size]^T factors."""
+        cdef Py_ssize_t r
+        cdef Row row
+        if self.starts == NULL and self.value_size == 8 and K == 1:
+            simd.scatter_run(self.row(first, reader).a, size, self.p, factors, x)
+            return
+        for r in range(size):
+            row = self.row(first + r, reader)
+            simd.scatter(row.a, row.j, row.size, factors + r * K, K, x)
 
     cdef inline void prefetch_start(self, Py_ssize_t i) noexcept nogil:
         if self.starts != NULL:

@@ -8,6 +8,7 @@
 #include <stdint.h>
 #include <string.h>
 
+#define ROUNDER 0x1.8p52 /* adding and subtracting it rounds to a whole number */
 #define PANEL 8       /* columns in one panel of a Gram buffer */
 #define PANEL_ROWS 32 /* rows in a Gram buffer */
 
@@ -19,6 +20,13 @@ typedef struct {
     /* table[j[k], c] += a[k] factor[c] */
     void (*scatter)(const double *a, const int32_t *j, ptrdiff_t n, const double *factor,
                     ptrdiff_t width, double *table);
+    /* out = A x and x += A^T factor, for `rows` consecutive dense rows A of length n. */
+    void (*gather_run)(const double *A, ptrdiff_t rows, ptrdiff_t n, const double *x, double *out);
+    void (*scatter_run)(const double *A, ptrdiff_t rows, ptrdiff_t n, const double *factor,
+                        double *x);
+    /* In place, to within a few units in the last place. `log1p` takes numbers in [0, 1]. */
+    void (*exp)(double *x, ptrdiff_t n);
+    void (*log1p)(double *x, ptrdiff_t n);
     void (*widen)(const float *from, ptrdiff_t n, double *to);
     /* The squared norm of a row, and a checksum that ignores zeros and the order of entries. */
     double (*measure)(const double *a, const int32_t *j, ptrdiff_t n, uint64_t *checksum);

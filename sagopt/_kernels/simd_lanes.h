@@ -99,6 +99,86 @@ TARGET static void FOR_ISA(scatter)(const double *a, const int32_t *j, ptrdiff_t
     }
 }
 
+/* Four short rows side by side hide from the processor that they are one stream. */
+TARGET static inline void FOR_ISA(read_ahead)(const double *place, ptrdiff_t n) {
+    if (n <= 256)
+        for (int k = 0; k < 4 * LANES; k += 8) prefetch(place + 1024 + k);
+}
+
+/* Four rows at a time share each load of x, and each store. */
+TARGET static void FOR_ISA(gather_run)(const double *A, ptrdiff_t rows, ptrdiff_t n,
+                                       const double *x, double *out) {
+    for (; rows >= 4; rows -= 4, A += 4 * n, out += 4) {
+        vec sum[4] = {0};
+        double tail[4] = {0};
+        ptrdiff_t k = 0;
+        for (; k + LANES <= n; k += LANES) {
+            FOR_ISA(read_ahead)(A + 4 * k, n);
+            for (int r = 0; r < 4; r++) sum[r] += AT(A + r * n + k) * AT(x + k);
+        }
+        for (int left = 1; left < LANES && k < n; left++, k++)
+            for (int r = 0; r < 4; r++) tail[r] += A[r * n + k] * x[k];
+        for (int r = 0; r < 4; r++) out[r] = FOR_ISA(total)(sum[r]) + tail[r];
+    }
+    for (ptrdiff_t r = 0; r < rows; r++) out[r] = FOR_ISA(dot)(A + r * n, x, n);
+}
+
+TARGET static void FOR_ISA(scatter_run)(const double *A, ptrdiff_t rows, ptrdiff_t n,
+                                        const double *factor, double *x) {
+    for (; rows >= 4; rows -= 4, A += 4 * n, factor += 4) {
+        const double *B = A + n, *C = B + n, *D = C + n;
+        double a = factor[0], b = factor[1], c = factor[2], d = factor[3];
+        ptrdiff_t k = 0;
+        for (; k + LANES <= n; k += LANES) {
+            FOR_ISA(read_ahead)(A + 4 * k, n);
+            AT(x + k) += (a * AT(A + k) + b * AT(B + k)) + (c * AT(C + k) + d * AT(D + k));
+        }
+        for (int left = 1; left < LANES && k < n; left++, k++)
+            x[k] += (a * A[k] + b * B[k]) + (c * C[k] + d * D[k]);
+    }
+    for (ptrdiff_t r = 0; r < rows; r++) FOR_ISA(axpy)(factor[r], A + r * n, n, x);
+}
+
+/* 2^k for a whole number k in [-1022, 1023]: adding ROUNDER leaves k in the low bits. */
+TARGET static inline double FOR_ISA(power_of_two)(double k) {
+    uint64_t bits;
+    k += ROUNDER;
+    memcpy(&bits, &k, sizeof bits);
+    bits = (bits + 1023) << 52;
+    memcpy(&k, &bits, sizeof bits);
+    return k;
+}
+
+/* exp(x) = 2^k exp(r) with |r| <= log(2) / 2. Unlike the C library's, this loop vectorises. */
+TARGET static void FOR_ISA(exp)(double *x, ptrdiff_t n) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double v = x[i] < -750 ? -750 : x[i];
+        v = v > 750 ? 750 : v;
+        double k = (v * 1.4426950408889634 + ROUNDER) - ROUNDER;
+        double half = (k / 2 + ROUNDER) - ROUNDER; /* two factors reach both 0 and infinity */
+        double r = (v - k * 0x1.62e42feep-1) - k * 0x1.a39ef35793c76p-33;
+        double r2 = r * r, r4 = r2 * r2;
+        double low = (1. / 2 + r * (1. / 6)) + r2 * (1. / 24 + r * (1. / 120));
+        double middle = (1. / 720 + r * (1. / 5040)) + r2 * (1. / 40320 + r * (1. / 362880));
+        double high = (1. / 3628800 + r * (1. / 39916800)) +
+                      r2 * (1. / 479001600 + r * (1. / 6227020800));
+        double sum = 1 + (r + r2 * (low + r4 * (middle + r4 * high)));
+        x[i] = sum * FOR_ISA(power_of_two)(half) * FOR_ISA(power_of_two)(k - half);
+    }
+}
+
+/* log(1 + x) = 2 (s + s^3/3 + s^5/5 + ...) with s = x / (2 + x) <= 1/3. */
+TARGET static void FOR_ISA(log1p)(double *x, ptrdiff_t n) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double s = x[i] / (2 + x[i]), s2 = s * s, s4 = s2 * s2, even = 0, odd = 0;
+        for (int power = 29; power > 0; power -= 4) {
+            even = even * s4 + 2.0 / power;
+            odd = odd * s4 + 2.0 / (power + 2);
+        }
+        x[i] = s * (even + s2 * odd);
+    }
+}
+
 TARGET static void FOR_ISA(widen)(const float *from, ptrdiff_t n, double *to) {
     for (ptrdiff_t k = 0; k < n; k++) to[k] = from[k];
 }
@@ -174,8 +254,9 @@ TARGET static void FOR_ISA(gram)(const double *plain, const double *weighted, pt
 }
 
 static const Simd FOR_ISA(simd) = {
-    QUOTE(ISA),       FOR_ISA(gather),  FOR_ISA(scatter), FOR_ISA(widen),
-    FOR_ISA(measure), FOR_ISA(inspect), FOR_ISA(pack),    FOR_ISA(gram),
+    QUOTE(ISA),           FOR_ISA(gather),  FOR_ISA(scatter), FOR_ISA(gather_run),
+    FOR_ISA(scatter_run), FOR_ISA(exp),     FOR_ISA(log1p),   FOR_ISA(widen),
+    FOR_ISA(measure),     FOR_ISA(inspect), FOR_ISA(pack),    FOR_ISA(gram),
 };
 
 #undef LANES

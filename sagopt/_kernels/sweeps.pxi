@@ -51,6 +51,9 @@ def predict(
     cdef bint listed = rows is not None
     cdef Row row
     with nogil:
+        if not listed and power == 1:
+            X.gather_run(start, stop - start, table, u.shape[1], &u[start, 0], reader)
+            start = stop
         for r in range(start, stop):
             if listed and r + AHEAD < stop:
                 X.prefetch_row(rows[r + AHEAD])
@@ -69,6 +72,9 @@ def accumulate(
     cdef bint listed = rows is not None
     cdef Row row
     with nogil:
+        if not listed and power == 1:
+            X.scatter_run(start, stop - start, &factors[start, 0], factors.shape[1], table, reader)
+            start = stop
         for r in range(start, stop):
             if listed and r + AHEAD < stop:
                 X.prefetch_row(rows[r + AHEAD])

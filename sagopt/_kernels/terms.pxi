@@ -7,17 +7,20 @@ from libc.math cimport isfinite, log
 
 
 cdef inline double softmax(const double *u, Py_ssize_t K, double *P) noexcept nogil:
-    """Fill P with the probabilities, and return log(sum(exp(u)))."""
+    """Fill P with the probabilities, and return the largest u's, inverted."""
     cdef Py_ssize_t k
-    cdef double top = u[0], total = 0
+    cdef double top = u[0], total = 0, inverse
     for k in range(1, K):
         top = max(top, u[k])
     for k in range(K):
-        P[k] = exp(u[k] - top)
-        total += P[k]
+        P[k] = u[k] - top
+    simd.exp(P, K)
     for k in range(K):
-        P[k] /= total
-    return top + log(total)
+        total += P[k]
+    inverse = 1 / total
+    for k in range(K):
+        P[k] *= inverse
+    return total
 
 
 @cython.final
@@ -75,9 +78,13 @@ cdef class Terms:
         return weight * result
 
     cdef inline double value(self, Py_ssize_t i, const double *u, double *spare) noexcept nogil:
+        cdef Py_ssize_t k
         if self.K == 1:
             return self.scalar(self.value_call, i, u[0])
-        return self.weight(i) * (softmax(u, self.K, spare) - u[<Py_ssize_t>self.y[i]])
+        cdef double top = u[0], own = u[<Py_ssize_t>self.y[i]]
+        for k in range(1, self.K):
+            top = max(top, u[k])
+        return self.weight(i) * (log(softmax(u, self.K, spare)) + (top - own))
 
     cdef inline void derivative(self, Py_ssize_t i, const double *u, double *out) noexcept nogil:
         cdef Py_ssize_t k
@@ -99,34 +106,56 @@ cdef class Terms:
             for k in range(self.K):
                 for other in range(k):
                     out[k * (k - 1) // 2 + other] = self.weight(i) * spare[k] * spare[other]
-        elif self.second_call.function != NULL:
-            out[0] = self.scalar(self.second_call, i, u[0])
-        else:
+        else:  # the loss has no second derivative
             h = 1e-5 + 1e-10 * fabs(u[0])
             rise = self.scalar(self.derivative_call, i, u[0] + h)
             rise -= self.scalar(self.derivative_call, i, u[0] - h)
             out[0] = max(rise / (2 * h), 0.0)
 
+    cdef void evaluate_run(
+        self, int order, Py_ssize_t first, Py_ssize_t size, const double *u, double *spare,
+        double *out,
+    ) noexcept nogil:
+        """Values (order 0), derivatives (1) or curvatures (2) of consecutive rows."""
+        cdef Py_ssize_t r, K = self.K
+        cdef Call call = (
+            self.value_call if order == 0 else
+            self.derivative_call if order == 1 else self.second_call
+        )
+        if call.many != NULL:
+            call.many(u, self.y + first, size, out)
+            if self.weights != NULL:
+                for r in range(size):
+                    out[r] = out[r] * self.weights[first + r] if self.weights[first + r] else 0
+        elif call.function != NULL:
+            for r in range(size):
+                out[r] = self.scalar(call, first + r, u[r])
+        else:
+            for r in range(size):
+                if order == 0:
+                    out[r] = self.value(first + r, u + r * K, spare)
+                elif order == 1:
+                    self.derivative(first + r, u + r * K, out + r * K)
+                else:
+                    self.curvature(first + r, u + r * K, spare, out + r * self.pairs)
+
     def evaluate(
         self, Py_ssize_t start, Py_ssize_t stop, const double[:, ::1] u, int order,
         double[:, ::1] out, const int64_t[::1] rows=None,
     ):
-        """Values (order 0), derivatives (1) or curvatures (2) at predictions without offsets."""
-        cdef Py_ssize_t r, i, k
+        """`evaluate_run` for predictions that do not yet include the offsets."""
+        cdef Py_ssize_t first, size, k, K = self.K
         cdef bint listed = rows is not None
-        cdef double[::1] room = np.empty(2 * self.K)
-        cdef double *at = &room[0]
-        cdef double *spare = at + self.K
+        cdef Py_ssize_t run_length = 1 if listed else 1 + 255 // K
+        cdef double[::1] shifted = np.empty(run_length * K), spare = np.empty(K)
+        cdef const double *at
         with nogil:
-            for r in range(start, stop):
-                i = rows[r] if listed else r
-                at[0] = u[r, 0]
-                for k in range(1, self.K):
-                    at[k] = u[r, k]
-                self.add_offset(i, at)
-                if order == 0:
-                    out[r, 0] = self.value(i, at, spare)
-                elif order == 1:
-                    self.derivative(i, at, &out[r, 0])
-                else:
-                    self.curvature(i, at, spare, &out[r, 0])
+            while start < stop:
+                first, size = rows[start] if listed else start, min(run_length, stop - start)
+                at = &u[start, 0]
+                if self.offsets != NULL:
+                    for k in range(size * K):
+                        shifted[k] = at[k] + self.offsets[first * K + k]
+                    at = &shifted[0]
+                self.evaluate_run(order, first, size, at, &spare[0], &out[start, 0])
+                start += size

@@ -14,7 +14,7 @@ def hessian_work(rows: Rows, pairs: int) -> float:
     if rows.starts is None:
         return pairs * dense
     lengths = np.diff(rows.starts).astype(np.float64)
-    return pairs * float(np.where(3 * lengths < rows.p, 2 * lengths + lengths**2 / 3, dense).mean())
+    return pairs * float(np.where(3 * lengths < rows.p, 4 * lengths + lengths**2, dense).mean())
 
 
 class Models:
@@ -26,7 +26,7 @@ class Models:
         self.c, self.h = np.zeros((rows.n, terms.K)), np.zeros((rows.n, pairs))
         self.H = np.zeros((pairs, rows.p + 1, rows.p + 1))
         # Rows are taken in short runs: long enough to read fast, short enough to mix.
-        self.run_length = int(np.clip(rows.n // 512, 1, 64))
+        self.run_length = int(np.clip(min(rows.n / 256, 2**14 / rows.work()), 1, 256))
         self.runs = np.arange(0, rows.n, self.run_length, dtype=np.int64)
         self.run_work = self.run_length * (2 * rows.work(terms.K) + hessian_work(rows, pairs))
         self._grams: list[core.Gram] = []

@@ -17,7 +17,6 @@ SOLVERS: dict[str, type[Solver]] = {
     kind.name: kind for kind in (Sag, Saga, PointSaga, IncrementalNewton, Newton, Lbfgs)
 }
 LARGEST_HESSIAN = 3000  # coefficients; one factorisation then takes a few tenths of a second
-T = dict(r=20)
 
 
 def newton_passes(problem: LinearProblem) -> float:
@@ -31,7 +30,13 @@ def newton_passes(problem: LinearProblem) -> float:
     total = hessians * problem.n * hessian_work(rows, problem.terms.kernel.pairs)
     total += jumps * solve_work(problem)
     per_entry = 1.5 if rows.sparse else 0.8
-    return total / (2e5 + problem.n * (70 + per_entry * rows.per_row * problem.K))
+    return 2 + total / (3e5 + problem.n * (70 + per_entry * rows.per_row * problem.K))
+
+
+def point_saga_passes(problem: LinearProblem) -> float:
+    """A guess from the condition number of an average row, which is pessimistic when large."""
+    L = (problem.loss.curvature or 1.0) * problem.terms.weighted(problem.rows.norms).mean()
+    return min(8 + 4 * math.sqrt(L / (problem.n * problem.l2)), 100) if problem.l2 else 100
 
 
 def first_choice(problem: LinearProblem, options: Options) -> type[Solver]:
@@ -39,7 +44,7 @@ def first_choice(problem: LinearProblem, options: Options) -> type[Solver]:
         return SOLVERS[options.method]
     if options.row_options:
         return Saga if problem.l1 else Sag
-    return IncrementalNewton if newton_passes(problem) <= T["r"] else PointSaga
+    return IncrementalNewton if newton_passes(problem) <= point_saga_passes(problem) else PointSaga
 
 
 def successor(solver: Solver) -> Solver:

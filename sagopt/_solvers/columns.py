@@ -6,8 +6,6 @@ from sagopt._arrays import Array, dot
 from sagopt._problem.linear import LinearProblem
 from sagopt._problem.rows import Rows
 
-T = dict(C=30.0, gain=8.0)
-
 
 def rarities(rows: Rows) -> Array:
     """For each column, the mean wait between rows that store it."""
@@ -29,8 +27,18 @@ def column_scales(problem: LinearProblem, curvature: float) -> Array | None:
     if not used.any():
         return None
     typical = np.exp(dot(shares[used], np.log(shares[used])) / shares[used].sum())
-    sizes = squares * np.maximum(1, typical * rarities(problem.rows)) + T["C"] * level
+    sizes = squares * np.maximum(1, typical * rarities(problem.rows)) + 30 * level
     middle = np.median(sizes[used])
     scales = middle / np.where(used, sizes, middle)
-    uneven = squares.sum() > T["gain"] * dot(squares, scales) or scales.max() > 1e3
-    return scales if uneven else None
+    total = dot(squares, scales)
+    if squares.sum() <= 8 * total and scales.max() <= 1e3:
+        return None
+    # A large column that nearly lies in the span of the others converges slowly if it is evened
+    # out fully. So large columns stay somewhat larger, as far as that at most doubles the total.
+    slack = 0.05 * total / middle
+    while slack > 1:
+        relaxed = np.maximum(scales, np.minimum(1, slack * scales))
+        if dot(squares, relaxed) <= 2 * total:
+            return relaxed
+        slack /= 4
+    return scales

@@ -16,7 +16,8 @@ from sagopt._problem.models import Models
 from sagopt._solvers.base import Solver
 from sagopt._solvers.quadratic import newton_step, require_hessian_memory
 
-T = dict(tol=0.1, blocks=16, ratio=4, floor=0.0, decay=0.1, grow=3, log=False, shrink=0.5)
+MOST_BLOCKS = 32
+CURVATURE_TOLERANCE = 0.1  # a row's curvature is updated once it is wrong by this fraction
 
 
 def solve_work(problem: LinearProblem) -> float:
@@ -29,7 +30,7 @@ class IncrementalNewton(Solver):
     name = method = "incremental-newton"
     saved = (
         *Solver.saved,
-        *("models.c", "models.h", "models.H", "gradient", "filled", "travel", "slow"),
+        *("models.c", "models.h", "models.H", "gradient", "filled", "floor", "travel", "slow"),
     )
     objective: LinearProblem
 
@@ -40,18 +41,21 @@ class IncrementalNewton(Solver):
         self.gradient = problem.zeros()  # of the summed models, at w
         self.filled = False  # every row has a model
         self.travel = math.inf  # the last pass's jumps, squared in the Hessian's norm
-        self.slow = 0
+        self.slow = 0  # passes whose jumps did not shrink enough
+        self.floor = 0.0  # under each row's curvature
 
         runs = self.models.runs
-        worth = len(runs) * self.models.run_work / (T["ratio"] * solve_work(problem))
-        count = 1 if problem.loss.quadratic else int(np.clip(worth, 1, min(T["blocks"], len(runs))))
+        worth = len(runs) * self.models.run_work / (4 * solve_work(problem))
+        count = 1 if problem.loss.quadratic else int(np.clip(worth, 1, min(MOST_BLOCKS, len(runs))))
         # Each block takes runs from all over the data, in case the rows arrive sorted.
         self.blocks = [runs[first::count].copy() for first in range(count)]
 
     def start(self, w: Array | None) -> None:
         problem = self.objective
         self.w = problem.null if w is None else problem.settled(w)
-        if w is not None:  # the first blocks alone would pull x away from a good start
+        if w is None:  # rows that look flat early on would let rare columns overshoot
+            self.floor = (problem.loss.curvature or 0.0) / 2
+        else:  # the first blocks alone would pull x away from a good start
             self.gradient = self.models.refresh(self.models.runs, self.w, 0.0, 0.0)
             self.filled = True
             problem.n_passes += 1
@@ -77,7 +81,7 @@ class IncrementalNewton(Solver):
         if self.filled or self.objective.loss.quadratic:
             return self.blocks
         small = []
-        while len(small) < T["grow"] and len(first) * self.models.run_length > 40 * self.w.size:
+        while len(small) < 3 and len(first) * self.models.run_length > 40 * self.w.size:
             small.append(first[1::2].copy())
             first = first[::2].copy()
         return [first, *reversed(small), *rest]
@@ -85,9 +89,9 @@ class IncrementalNewton(Solver):
     def run_pass(self) -> None:
         problem = self.objective
         travel, corrections = 0.0, problem.zeros()
-        floor = T["floor"] * T["decay"] ** self.passes * (problem.loss.curvature or 0)
+        self.floor /= 10
         for runs in self._schedule():
-            correction = self.models.refresh(runs, self.w, T["tol"], floor)
+            correction = self.models.refresh(runs, self.w, CURVATURE_TOLERANCE, self.floor)
             self.gradient = self.gradient + correction
             corrections += correction
             travel += self._jump()
@@ -99,8 +103,6 @@ class IncrementalNewton(Solver):
         shrinkage = travel / self.travel if 0 < self.travel < math.inf else 1.0
         left = 0.0 if problem.loss.quadratic else min(1.0, math.sqrt(abs(shrinkage)))
         self.estimate = self.estimate_from((self.gradient + left * corrections) / problem.n)
-        self.slow += not shrinkage < T["shrink"] and self.travel < math.inf
+        self.slow += not shrinkage < 0.5 and self.travel < math.inf
         self.struggling = not math.isfinite(travel) or shrinkage > 4 or self.slow >= 3
         self.filled, self.travel = True, travel
-        if T["log"]:
-            print(self.passes, f"travel={travel:.3g} est={self.estimate:.3g}", len(self.blocks))

@@ -12,12 +12,12 @@ from sagopt._solvers.base import Solver
 from sagopt._solvers.columns import column_scales, rarities
 from sagopt._workers import slices
 
-T = dict(b=0.25, cap=1e3, first=30.0, mu=0.5, step=1.0, log=False)
+T = dict(b=0.01, first=2.0, top=1.2, aim=0.3, g=0.6, low=0.3, log=False, mix=0.4, pw=0.5)
 
 
 class PointSaga(Solver):
     name = method = "point-saga"
-    saved = (*Solver.saved, "table", "d", "curvatures", "mu", "caution", "recent")
+    saved = (*Solver.saved, "table", "d", "curvatures", "boost", "move", "recent")
     objective: LinearProblem
 
     def __init__(self, problem: LinearProblem, options: Options) -> None:
@@ -25,8 +25,8 @@ class PointSaga(Solver):
         rows, terms = problem.rows, problem.terms
         self.table, self.d = np.zeros((problem.n, problem.K)), problem.zeros()
         self.curvatures = self._first_curvatures()
-        self.mu = 0.0  # the curvature that the data adds to the penalty's, in slow directions
-        self.caution = 1.0
+        self.boost = 1.0  # the step over the one that it starts with
+        self.move = problem.zeros()  # of the last pass
         self.recent = np.full(20, math.inf)  # the best estimate so far, as of each recent pass
 
         self.scales = column_scales(problem, float(self.curvatures.mean()) or 1.0)
@@ -42,7 +42,9 @@ class PointSaga(Solver):
         if self.scales is not None:
             norms = rows.times(self.scales[:, None], power=2)[:, 0]
         # The intercept steps as a constant column would, if it were a fair part of a typical row.
-        self.b_scale = problem.fit_intercept * (T["b"] * float(terms.weighted(norms).mean()) or 1.0)
+        self.b_scale = problem.fit_intercept * (
+            max(T["b"], min(1, 10 / problem.n)) * float(terms.weighted(norms).mean()) or 1.0
+        )
         self.sizes = norms + self.b_scale
 
     def _first_curvatures(self) -> Array:
@@ -68,18 +70,18 @@ class PointSaga(Solver):
         if not isinstance(last, PointSaga):
             return super().carry_on(earlier)
         self.w, self.d, self.table = last.w, last.d.copy(), last.table.copy()
-        self.curvatures, self.mu = last.curvatures.copy(), last.mu
+        self.curvatures, self.boost = last.curvatures.copy(), last.boost
 
     def check_restored(self) -> bool:
-        return bool(self.curvatures.min() >= 0 and self.mu >= 0 and self.caution > 0)
+        return bool(self.curvatures.min() >= 0 and self.boost > 0)
 
     def run_pass(self) -> None:
         problem, before = self.objective, self.w
         n = problem.n
         lipschitz = self.curvatures * self.sizes
-        roots = np.sqrt(lipschitz)
+        roots = lipschitz ** T["pw"]
         mean = roots.mean()
-        q = roots / (2 * mean) + 0.5 if 0 < mean < math.inf else np.ones(n)
+        q = roots * ((1 - T["mix"]) / mean) + T["mix"] if 0 < mean < math.inf else np.ones(n)
         rows = np.empty(n, np.int64)
         core.resample(self.options.seed, self.passes, q, rows)
         step = self._step(float((lipschitz / q).mean()))
@@ -102,38 +104,40 @@ class PointSaga(Solver):
         if not self.estimate <= min(1e6 * self.recent[-1], 1e300):
             self._restart()
             return
-        self._measure_mu(self.w - before)
+        self._adapt(self.w - before)
         self.recent = np.append(self.recent[1:], min(self.recent[-1], self.estimate))
         if T["log"]:
             print(
                 self.passes,
-                f"L={(lipschitz / q).mean():.3g} step={step:.3g} nmu={n * self.mu:.3g} est={self.estimate:.3g}",
+                f"L={(lipschitz / q).mean():.3g} step={step:.3g} boost={self.boost:.3g} est={self.estimate:.3g}",
             )
 
     def _step(self, L: float) -> float:
-        problem = self.objective
-        n_mu = problem.n * (problem.l2 + self.mu)
-        # Without a measure of mu, or with a tiny one, the formula's step is too long to be useful.
-        n_mu = max(n_mu, L / (T["cap"] if self.mu else T["first"]), 1e-300)
-        return T["step"] * self.caution * 2 / (n_mu + math.sqrt(n_mu) * math.sqrt(n_mu + 4 * L))
+        """Theory's step for mu = l2 is an upper limit: the data's own curvature adds to mu."""
+        n_mu = self.objective.n * self.objective.l2
+        theory = 2 / max(n_mu + math.sqrt(n_mu) * math.sqrt(n_mu + 4 * L), 1e-100)
+        base = min(theory, T["first"] / L) if L > 1e-100 else min(theory, 1.0)
+        self.boost = min(self.boost, T["top"] * theory / base, 100.0)
+        self.boost = max(self.boost, min(1.0, T["low"] / (base * L or 1.0)))
+        return self.boost * base
 
-    def _measure_mu(self, move: Array) -> None:
-        """Take mu from the curvature along the last pass's move, which slow directions dominate."""
-        problem, rows = self.objective, self.objective.sample
-        x = move[:-1]
-        length = dot(x, x if self.scales is None else x / self.scales[:, None])
-        if self.b_scale:
-            length += dot(move[-1], move[-1]) / self.b_scale
-        change = problem.rows.times(x, rows) + move[-1]
-        bend = dot(self.curvatures[rows, None] * change, change) / len(rows)
-        if 0 < length < math.inf and 0 < bend < math.inf:
-            measured = T["mu"] * float(bend / length)
-            self.mu = math.sqrt(self.mu) * math.sqrt(measured) if self.mu else measured
+    def _adapt(self, move: Array) -> None:
+        """Passes that move the same way call for a longer step, and ones that undo each other for
+        a shorter one. Convergence is fastest when successive moves are nearly at right angles."""
+        if self.scales is not None:
+            move[:-1] /= np.sqrt(self.scales)[:, None]
+        move[-1] /= math.sqrt(self.b_scale or 1.0)
+        length = math.sqrt(dot(move, move))
+        if 0 < length < math.inf:
+            move /= length
+            if self.move.any():
+                self.boost *= math.exp(T["g"] * (dot(move, self.move) - T["aim"]))
+            self.move = move
 
     def _restart(self) -> None:
         """Forget a run that blew up, and begin again with a shorter step."""
         self.w, self.d = self.objective.null, self.objective.zeros()
         self.table[:], self.curvatures = 0, self._first_curvatures()
-        self.mu, self.caution, self.estimate = 0.0, max(self.caution / 4, 1e-300), math.inf
+        self.boost, self.move, self.estimate = self.boost / 4, self.objective.zeros(), math.inf
         self.recent[:] = math.inf
         self.struggling = True
