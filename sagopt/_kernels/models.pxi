@@ -147,7 +147,7 @@ def refresh_models(
             for r in range(size):
                 least = 0  # a pair of unlikely classes is judged against the row's other pairs
                 for k in range(pairs if pairs > 1 else 0):
-                    least += 0.01 * curvature[r * pairs + k]
+                    least += 1e-6 * curvature[r * pairs + k]
                 for k in range(pairs):
                     old, new = h_run[r * pairs + k], curvature[r * pairs + k]
                     if floor > 0:

@@ -72,5 +72,6 @@ def _too_slow(solver: PointSaga) -> bool:
     if solver.struggling or not 0 < solver.recent[-1] <= solver.recent[0] < math.inf:
         return solver.struggling
     digits = math.log10(solver.recent[0] / solver.recent[-1])
+    digits *= 1 if solver.objective.l2 else 2  # L1's gap falls as the root of the error
     allowed = min(3 * newton_passes(solver.objective) + 30, 500)
     return digits * allowed < 10 * len(solver.recent)

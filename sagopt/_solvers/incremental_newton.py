@@ -54,7 +54,7 @@ class IncrementalNewton(Solver):
         problem = self.objective
         self.w = problem.null if w is None else problem.settled(w)
         if w is None:  # rows that look flat early on would let rare columns overshoot
-            self.floor = (problem.loss.curvature or 0.0) / 2
+            self.floor = (problem.loss.curvature or 0.0) / (2 * problem.K**2)
         else:  # the first blocks alone would pull x away from a good start
             self.gradient = self.models.refresh(self.models.runs, self.w, 0.0, 0.0)
             self.filled = True

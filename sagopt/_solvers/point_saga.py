@@ -1,6 +1,12 @@
-"""Point-SAGA (Defazio 2016), with sampling and a step that adapt to the curvature met so far."""
+"""Point-SAGA (Defazio 2016), with sampling and a step that adapt as the run goes.
+
+It is SAGA with the drawn row's derivative taken where the step ends, so that no row can overshoot
+and the step can be far longer than 1/L.
+"""
 
 import math
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,9 +16,8 @@ from sagopt._kernels import core
 from sagopt._problem.linear import LinearProblem
 from sagopt._solvers.base import Solver
 from sagopt._solvers.columns import column_scales, rarities
+from sagopt._solvers.extrapolate import extrapolate
 from sagopt._workers import slices
-
-T = dict(b=0.01, first=2.0, top=1.2, aim=0.3, g=0.6, low=0.3, log=False, mix=0.4, pw=0.5)
 
 
 class PointSaga(Solver):
@@ -22,11 +27,11 @@ class PointSaga(Solver):
 
     def __init__(self, problem: LinearProblem, options: Options) -> None:
         super().__init__(problem, options)
-        rows, terms = problem.rows, problem.terms
+        rows = problem.rows
         self.table, self.d = np.zeros((problem.n, problem.K)), problem.zeros()
         self.curvatures = self._first_curvatures()
-        self.boost = 1.0  # the step over the one that it starts with
-        self.move = problem.zeros()  # of the last pass
+        self.boost = 1.0  # the step, over the one that a run starts with
+        self.move = problem.zeros()  # the direction of the last pass
         self.recent = np.full(20, math.inf)  # the best estimate so far, as of each recent pass
 
         self.scales = column_scales(problem, float(self.curvatures.mean()) or 1.0)
@@ -41,10 +46,10 @@ class PointSaga(Solver):
         norms = rows.norms
         if self.scales is not None:
             norms = rows.times(self.scales[:, None], power=2)[:, 0]
-        # The intercept steps as a constant column would, if it were a fair part of a typical row.
-        self.b_scale = problem.fit_intercept * (
-            max(T["b"], min(1, 10 / problem.n)) * float(terms.weighted(norms).mean()) or 1.0
-        )
+        # The intercept steps as a constant column would, if it were a small part of a typical row.
+        share = min(max(10 / problem.n, 0.01), 1)
+        typical = float(problem.terms.weighted(norms).mean())
+        self.b_scale = problem.fit_intercept * (share * typical or 1.0)
         self.sizes = norms + self.b_scale
 
     def _first_curvatures(self) -> Array:
@@ -69,7 +74,7 @@ class PointSaga(Solver):
         last = earlier[-1]
         if not isinstance(last, PointSaga):
             return super().carry_on(earlier)
-        self.w, self.d, self.table = last.w, last.d.copy(), last.table.copy()
+        self.w, self.table, self.d = extrapolate(earlier, self.objective, "table", "d")
         self.curvatures, self.boost = last.curvatures.copy(), last.boost
 
     def check_restored(self) -> bool:
@@ -79,19 +84,19 @@ class PointSaga(Solver):
         problem, before = self.objective, self.w
         n = problem.n
         lipschitz = self.curvatures * self.sizes
-        roots = lipschitz ** T["pw"]
+        roots = np.sqrt(lipschitz)
         mean = roots.mean()
-        q = roots * ((1 - T["mix"]) / mean) + T["mix"] if 0 < mean < math.inf else np.ones(n)
+        q = 0.4 + roots * (0.6 / mean) if 1e-100 < mean < math.inf else np.ones(n)
         rows = np.empty(n, np.int64)
         core.resample(self.options.seed, self.passes, q, rows)
         step = self._step(float((lipschitz / q).mean()))
 
         self.iterate.load(self.w, self.d, self.b_scale)
-        for piece in slices(0, n, 8 * problem.rows.work(problem.K)):
+        for piece, cooling in self._pieces():
             core.implicit_steps(
                 *(problem.rows.kernel, problem.terms.kernel, self.iterate, rows[piece]),
                 *(self.table, self.curvatures),
-                step=step,
+                step=step * cooling,
                 norms=problem.rows.norms,
                 q=q,
             )
@@ -101,37 +106,47 @@ class PointSaga(Solver):
         problem.n_passes += 1
 
         self.estimate = self.estimate_from(self.d / n)
-        if not self.estimate <= min(1e6 * self.recent[-1], 1e300):
+        if not self.estimate <= min(1e12 * self.recent[0], 1e300):
             self._restart()
             return
         self._adapt(self.w - before)
         self.recent = np.append(self.recent[1:], min(self.recent[-1], self.estimate))
-        if T["log"]:
-            print(
-                self.passes,
-                f"L={(lipschitz / q).mean():.3g} step={step:.3g} boost={self.boost:.3g} est={self.estimate:.3g}",
-            )
+
+    def _pieces(self) -> Iterator[tuple[slice, float]]:
+        """A pass's rows in parts, each with a factor for its step.
+
+        A long step keeps x jittering in the directions of high curvature, where the gradient, and
+        so the gap, is most sensitive. Shortening it over the last few rows lets x come to rest.
+        """
+        problem = self.objective
+        unit = problem.n // 256
+        ends = [0, *(problem.n - unit * left for left in (15, 14, 12, 8, 0))]
+        for stage, (start, stop) in enumerate(pairwise(ends)):
+            for piece in slices(start, stop, 8 * problem.rows.work(problem.K)):
+                yield piece, 4.0**-stage
 
     def _step(self, L: float) -> float:
-        """Theory's step for mu = l2 is an upper limit: the data's own curvature adds to mu."""
+        """Theory's step for mu = l2 is only an upper limit: the data's curvature adds to mu."""
         n_mu = self.objective.n * self.objective.l2
         theory = 2 / max(n_mu + math.sqrt(n_mu) * math.sqrt(n_mu + 4 * L), 1e-100)
-        base = min(theory, T["first"] / L) if L > 1e-100 else min(theory, 1.0)
-        self.boost = min(self.boost, T["top"] * theory / base, 100.0)
-        self.boost = max(self.boost, min(1.0, T["low"] / (base * L or 1.0)))
+        base = min(theory, 2 / L if L > 1e-100 else 1.0)
+        self.boost = min(self.boost, 1.2 * theory / base, 100.0)
+        self.boost = max(self.boost, min(1.0, 0.3 / (base * L or 1.0)))
         return self.boost * base
 
     def _adapt(self, move: Array) -> None:
-        """Passes that move the same way call for a longer step, and ones that undo each other for
-        a shorter one. Convergence is fastest when successive moves are nearly at right angles."""
+        """Lengthen the step if two passes moved the same way, and shorten it if they did not.
+
+        On every problem tried, convergence is fastest when their cosine is between 0 and 0.5.
+        """
         if self.scales is not None:
             move[:-1] /= np.sqrt(self.scales)[:, None]
         move[-1] /= math.sqrt(self.b_scale or 1.0)
         length = math.sqrt(dot(move, move))
         if 0 < length < math.inf:
             move /= length
-            if self.move.any():
-                self.boost *= math.exp(T["g"] * (dot(move, self.move) - T["aim"]))
+            if cosine := dot(move, self.move):
+                self.boost *= math.exp(0.6 * (cosine - 0.3))
             self.move = move
 
     def _restart(self) -> None:

@@ -15,6 +15,7 @@ from sagopt._problem.linear import LinearProblem
 from sagopt._solvers.base import Solver
 from sagopt._solvers.columns import rarities
 from sagopt._solvers.explicit import Explicit
+from sagopt._solvers.extrapolate import extrapolate
 from sagopt._workers import THREAD_WORK, slices
 
 
@@ -82,7 +83,7 @@ class Sag(Explicit):
     def carry_on(self, earlier: list[Solver]) -> None:
         last = earlier[-1]
         assert isinstance(last, Sag)
-        self.w, self.d, self.table = last.w, last.d.copy(), last.table.copy()
+        self.w, self.table, self.d = extrapolate(earlier, self.objective, "table", "d")
         self.seen, self.m, self.L, self.caution = last.seen.copy(), last.m, last.L, last.caution
 
     def run_rows(self, rows: Array) -> None:
