@@ -1,0 +1,98 @@
+"""The one loop that runs any textbook method and counts its effective passes."""
+
+import copy
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sagopt.textbook._problem import Iterates, Problem, Vector
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The start of a run, then each iterate that the method yielded.
+
+    Attributes:
+        passes: Derivatives of single terms computed so far, over n.
+        x: The iterates, one a row.
+        objective: g at each iterate. A run that overflows ends there, with `inf`.
+    """
+
+    passes: Vector
+    x: Vector = field(repr=False)
+    objective: Vector
+
+
+def run(
+    method: Callable[..., Iterates],
+    f: Problem,
+    passes: float | None = None,
+    *,
+    x0: ArrayLike | None = None,
+    rows: ArrayLike | None = None,
+    every: int | None = None,
+    rng: Any = None,
+    **parameters: Any,
+) -> Trace:
+    """Run `method` on `f`, and record the iterates that it reaches within the budget.
+
+    Args:
+        method: A generator function of `(f, x, ...)`. If it has a parameter named `blocks`,
+            `passes` or `rng`, the driver fills that in.
+        f: The problem.
+        passes: The budget of effective passes. 30 unless `rows` is given.
+        x0: The start. Zero by default.
+        rows: Row numbers to follow, in place of `passes` of uniform draws.
+        every: Rows between two records of a stochastic method. n by default.
+        rng: A seed or a `numpy.random.Generator`.
+        **parameters: The method's own, such as `alpha`.
+    """
+    wanted = inspect.signature(method).parameters
+    if "blocks" not in wanted and (rows is not None or every is not None):
+        raise ValueError(f"{method.__name__} follows no list of rows: drop `rows` and `every`.")
+    if rows is not None and passes is not None:
+        raise ValueError("Give `passes` or `rows`, not both: the run ends with its rows.")
+    if passes is None:
+        passes = 30 if rows is None else np.size(rows) / f.n
+    if not 0 < passes < math.inf:
+        raise ValueError(f"The budget must be a positive number of passes, not {passes}.")
+    if every is not None and every < 1:
+        raise ValueError(f"every must be at least 1, not {every}.")
+    x = np.zeros(f.p) if x0 is None else np.array(x0, dtype=np.float64)
+    if x.shape != (f.p,):
+        raise ValueError(f"x0 must have shape ({f.p},), but has shape {x.shape}.")
+
+    rng = np.random.default_rng(rng)
+    budget = round(passes * f.n)
+    supplied = {"passes": passes, "rng": rng}
+    if "blocks" in wanted:
+        order = rng.integers(f.n, size=budget) if rows is None else _checked(rows, f.n)
+        size = every or f.n
+        supplied["blocks"] = [order[k : k + size] for k in range(0, budget, size)]
+    f = copy.copy(f)  # each run has its own count
+    f.evaluations = 0
+    iterates = method(f, x, **{k: v for k, v in supplied.items() if k in wanted}, **parameters)
+
+    records = [(0.0, x.copy(), f.value(x))]
+    with np.errstate(over="ignore", invalid="ignore"):  # divergence is a result, not an error
+        for x in iterates:
+            if f.evaluations > budget:
+                break
+            value = f.value(x)
+            finite = math.isfinite(value)
+            records.append((f.evaluations / f.n, x.copy(), value if finite else math.inf))
+            if f.evaluations == budget or not finite:
+                break
+    return Trace(*(np.array(column) for column in zip(*records, strict=True)))
+
+
+def _checked(rows: ArrayLike, n: int) -> NDArray[np.intp]:
+    order = np.asarray(rows)
+    if order.ndim != 1 or order.dtype.kind not in "iu" or order.min() < 0 or order.max() >= n:
+        raise ValueError(f"rows must be a flat array of integers from 0 to {n - 1}.")
+    return np.ascontiguousarray(order, dtype=np.intp)
