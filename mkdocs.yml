@@ -33,6 +33,7 @@ plugins:
         python:
           paths: [.]
           options:
+            docstring_style: auto
             heading_level: 3
             members_order: source
             merge_init_into_class: true
