@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sagopt._arrays import EPS, Array, dot, shrink
+from sagopt._problem.line import line_minimum
 from sagopt._problem.objective import Objective, Sweep
 
 
@@ -17,6 +18,7 @@ class Certificate:
     error: float  # the gap where there is one, and otherwise the size of the gradient
     target: float  # the error that counts as success
     separated: bool
+    sweep: Sweep
 
     @property
     def met(self) -> bool:
@@ -90,7 +92,26 @@ def certify(
         best, fun = w, objective.mean_loss(w) + penalty
     separated = objective.l2 == objective.l1 == 0 and objective.is_separated(sweep)
     gap = math.inf if math.isnan(gap) else gap
-    return Certificate(best, float(fun), float(gap), float(error), float(target), separated)
+    return Certificate(best, float(fun), float(gap), float(error), float(target), separated, sweep)
+
+
+def polish(objective: Objective, certificate: Certificate, tol: float) -> Certificate:
+    """The certificate after one step of steepest descent, if that is better.
+
+    The gap overstates an error in the stiffest direction most, and this step removes just that.
+    """
+    w, step = certificate.w, -certificate.sweep.gradient
+    step[:-1] -= objective.l2 * w[:-1]
+    step[-1] = 0
+    if objective.fit_intercept:
+        step[-1] = -(objective.center * step[:-1]).sum(axis=0)
+    slope = objective.along(w, step)
+
+    def total(t: float) -> float:
+        return slope(t) + objective.penalty_slope(w + t * step, step)
+
+    moved = w + line_minimum(total, limit=1 / objective.l2, accuracy=0.01) * step
+    return min(certificate, certify(objective, moved, tol), key=lambda found: found.error)
 
 
 def _least_drop(objective: Objective, sweep: Sweep, fun: float) -> float:

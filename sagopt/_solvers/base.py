@@ -20,6 +20,7 @@ class Solver(ABC):
     # The attributes that a state holds. Names, types and shapes are part of the file format.
     saved: ClassVar[tuple[str, ...]] = ("w", "estimate", "struggling")
     method: str  # in results
+    jitters: ClassVar[bool] = False  # x carries noise that `estimate` does not see
 
     def __init__(self, objective: Objective, options: Options) -> None:
         self.objective, self.options = objective, options

@@ -18,15 +18,16 @@ def extrapolate(earlier: Sequence[Solver], objective: Objective, *names: str) ->
     """
     solvers = [solver for solver in earlier if type(solver) is type(earlier[-1])]
     places = [_place(solver.objective) for solver in solvers]
+    samples = [solver.w.ravel()[:: 1 + solver.w.size // 4096] for solver in solvers]
     best, least = np.ones(1), math.inf
     for count in range(1, len(solvers)):
         weights = _weights(places[-count:], _place(objective))
         hindsight = _weights(places[-count - 1 : -1], places[-1])
-        miss = _blend(solvers[:-1], hindsight, "w") - solvers[-1].w
+        miss = _blend(samples[:-1], hindsight) - samples[-1]
         # Large weights would magnify the errors that the earlier fits were allowed.
         if np.abs(weights).sum() < 100 and dot(miss, miss) < least:
             best, least = weights, dot(miss, miss)
-    guesses = [_blend(solvers, best, name) for name in ("w", *names)]
+    guesses = [_blend([getattr(s, name) for s in solvers], best) for name in ("w", *names)]
     if objective.l1:  # an entry does not pass through zero, but stops there
         guesses[0][:-1] *= guesses[0][:-1] * solvers[-1].w[:-1] > 0
     return guesses
@@ -43,6 +44,9 @@ def _weights(places: list[float], at: float) -> Array:
     return np.array([np.prod((at - o) / (k - o)) for k, o in zip(known, others, strict=True)])
 
 
-def _blend(solvers: Sequence[Solver], weights: Array, name: str) -> Array:
-    arrays = [getattr(solver, name) for solver in solvers[-len(weights) :]]
-    return np.add.reduce([weight * array for weight, array in zip(weights, arrays, strict=True)])
+def _blend(arrays: Sequence[Array], weights: Array) -> Array:
+    """The weighted sum of the last few arrays."""
+    total = np.zeros_like(arrays[-1])
+    for weight, array in zip(weights, arrays[-len(weights) :], strict=True):
+        total += weight * array
+    return total

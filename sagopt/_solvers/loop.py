@@ -14,7 +14,7 @@ import numpy as np
 from sagopt._arrays import Array
 from sagopt._extras import require
 from sagopt._input.options import Options
-from sagopt._problem.certificate import Certificate, certify
+from sagopt._problem.certificate import Certificate, certify, polish
 from sagopt._result import ConvergenceWarning, Result, Status
 from sagopt._solvers.base import Solver
 from sagopt._solvers.choose import successor
@@ -36,7 +36,10 @@ def run(solver: Solver, started: float) -> tuple[Result, Solver]:
 
     def check() -> Certificate:
         settle = may_stop and not solver.diverged
-        return certify(objective, solver.w, options.tol, known=solver.sweep, settle=settle)
+        found = certify(objective, solver.w, options.tol, known=solver.sweep, settle=settle)
+        if settle and stopping.should_polish(solver, found):
+            return polish(objective, found, options.tol)
+        return found
 
     with _progress_bar(options) as show:
         while status is None:

@@ -23,6 +23,7 @@ from sagopt._workers import slices
 class PointSaga(Solver):
     name = method = "point-saga"
     saved = (*Solver.saved, "table", "d", "curvatures", "boost", "move", "recent")
+    jitters = True
     objective: LinearProblem
 
     def __init__(self, problem: LinearProblem, options: Options) -> None:

@@ -35,6 +35,12 @@ class Stopping:
         promising = solver.estimate * self.bias <= self.target
         return promising or solver.stalled or self.waited >= LONGEST_WAIT
 
+    def should_polish(self, solver: Solver, certificate: Certificate) -> bool:
+        """Whether only jitter seems to stand between this certificate and success."""
+        smooth = solver.objective.l2 > 0 and solver.objective.l1 == 0
+        near = solver.estimate < certificate.target < certificate.error < 300 * certificate.target
+        return solver.jitters and smooth and near
+
     def verdict(self, solver: Solver, certificate: Certificate, before: Array) -> Status | None:
         """Why the run should end here, if it should. `before` is w as it was a pass ago."""
         self.waited, self.target = 0, certificate.target
