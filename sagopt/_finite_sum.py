@@ -45,7 +45,8 @@ def minimize_sum(
     """Minimise (1/n) sum_i f_i(x) + (l2/2) |x|^2 with SAG.
 
     The options not listed here, and the result, are those of `minimize`. `gap` is a true bound
-    if l2 > 0 and the mean of the terms is convex.
+    if l2 > 0 and the mean of the terms is convex. `tol` is measured from x = 0, or from x0 if the
+    mean gradient at 0 is zero or not finite.
 
     Args:
         gradient: `gradient(i, x)` is the gradient of term i, shaped like x. x is read-only.
@@ -80,7 +81,7 @@ def minimize_sum(
     if x.size == 0:
         raise ValueError("x0 is empty. Give it one entry for each unknown.")
     constants = None if lipschitz is None else _check_lipschitz(lipschitz, n)
-    objective = FiniteSum(gradient, value, x.shape, n, constants, check_number(l2, "l2"))
+    objective = FiniteSum(gradient, value, x, n, constants, check_number(l2, "l2"))
     with np.errstate(all="ignore"):
         solver: Solver
         if state is None:

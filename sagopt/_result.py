@@ -1,5 +1,6 @@
 """What a run reports."""
 
+import textwrap
 from enum import IntEnum
 
 import numpy as np
@@ -36,7 +37,7 @@ class Result(OptimizeResult):
         lines = []
         for name, value in self.items():
             if isinstance(value, np.ndarray):
-                text = np.array2string(value.ravel(), precision=4, threshold=6, edgeitems=3)
+                text = np.array2string(value.ravel(), 10**6, precision=4, threshold=6, edgeitems=3)
                 text += f" {value.shape}" if value.size > 6 or value.ndim > 1 else ""
             elif isinstance(value, Status):
                 text = value.name
@@ -44,5 +45,5 @@ class Result(OptimizeResult):
                 text = ", ".join(value)
             else:
                 text = f"{value:.10g}" if isinstance(value, float) else str(value)
-            lines.append(f"{name:>10}: {text}")
+            lines += textwrap.wrap(f"{name:>10}: {text}", 80, subsequent_indent=" " * 12)
         return "\n".join(lines)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sagopt._arrays import Array, dot
+from sagopt._arrays import EPS, Array, dot
 from sagopt._problem.objective import Objective, Sweep
 
 
@@ -15,57 +16,79 @@ class FiniteSum(Objective):
         self,
         gradient: Callable[..., Any],
         value: Callable[..., Any] | None,
-        shape: tuple[int, ...],
+        x0: Array,
         n: int,
         lipschitz: Array | None,
         l2: float,
     ) -> None:
-        self._gradient, self._value, self.lipschitz = gradient, value, lipschitz
-        self.n, self.p, self.x_shape, self.l2 = n, math.prod(shape), shape, l2
+        self._functions: dict[str, Any] = {"gradient": (gradient, x0.shape), "value": (value, ())}
+        self._start, self.lipschitz = x0.flatten(), lipschitz
+        self.n, self.p, self.x_shape, self.l2 = n, x0.size, x0.shape, l2
         self.has_value = value is not None
 
-    def _argument(self, x: Array) -> Array:
-        """x in the user's shape, and safe from the user's functions."""
-        view = x.reshape(self.x_shape)
-        view.flags.writeable = False
-        return view
-
-    def gradient_sum(self, terms: Iterable[int], x: Array) -> Array:
-        total, argument = np.zeros(self.p), self._argument(x)
+    def gradient_sum(self, terms: Iterable[int], x: Array, probing: bool = False) -> Array:
+        """A search that is only `probing` x may get NaN back, and must take that as a no."""
+        total = np.zeros(self.p)
         for i in terms:
-            gradient = np.asarray(self._gradient(i, argument))
-            if gradient.dtype.kind not in "biuf" or (
-                gradient.shape != self.x_shape and not gradient.size == self.p == 1
-            ):
-                raise ValueError(
-                    f"gradient({i}, x) must return real numbers in the shape of x0, "
-                    f"{self.x_shape}, but returned {gradient.dtype} in shape {gradient.shape}."
-                )
-            total += gradient.ravel()
-            if math.isnan(total.sum()) and np.isnan(gradient).any() and np.abs(x).max() < 1e50:
-                raise ValueError(
-                    f"gradient({i}, x) returned NaN. Each term must be smooth at every finite x."
-                )
+            total += self._term("gradient", i, x, probing)
         return total
 
-    def value_sum(self, terms: Iterable[int], x: Array) -> float:
-        assert self._value is not None
-        argument = self._argument(x)
-        values = np.array([np.asarray(self._value(i, argument), float).item() for i in terms])
-        if np.isnan(values).any() and np.abs(x).max() < 1e50:
+    def value_sum(self, terms: Iterable[int], x: Array, probing: bool = False) -> float:
+        return np.sum([self._term("value", i, x, probing) for i in terms])
+
+    def _term(self, name: str, i: int, x: Array, probing: bool) -> Array:
+        """What the user's function returns, checked and flattened."""
+        function, shape = self._functions[name]
+        argument = x.reshape(self.x_shape)
+        argument.flags.writeable = False
+        try:
+            found = np.asarray(function(i, argument))
+        except OverflowError:  # math.exp raises where np.exp gives inf; both mean a step too long
+            found = np.full(shape, math.inf)
+        if found.dtype.kind not in "biuf" or not (
+            found.shape == shape or found.size == math.prod(shape) == 1
+        ):
+            wanted = f"real numbers in the shape of x0, {shape}" if shape else "one real number"
             raise ValueError(
-                "value(i, x) returned NaN. Each term must be defined at every finite x."
+                f"{name}({i}, x) must return {wanted}, but returned {found.dtype} in shape "
+                f"{found.shape}."
             )
-        return values.sum()
+        if not (probing or np.isfinite(found).all()):
+            if not np.isinf(found).any() and np.abs(x).max() < 1e50:
+                raise ValueError(
+                    f"{name}({i}, x) returned NaN. Each term must be smooth at every finite x."
+                )
+            if np.array_equal(x, self._start):
+                raise ValueError(
+                    f"{name}({i}, x) overflowed or returned infinity at x0. Start elsewhere."
+                )
+        return found.ravel()
 
     def sweep(self, w: Array, curvature: str | None = None, floor: float = 0.0) -> Sweep:
+        return Sweep(w, self.mean_loss(w), *self._mean_gradient(w))
+
+    def _mean_gradient(self, w: Array, probing: bool = False) -> tuple[Array, float]:
+        """The gradient, and the mean square of the entries that went into it."""
         self.n_passes += 1
         gradient, size = self.zeros(), 0.0
         for i in range(self.n):
-            term = self.gradient_sum([i], w[:-1, 0])
+            term = self.gradient_sum([i], w[:-1, 0], probing)
             gradient[:-1, 0] += term
             size += dot(term, term)
-        return Sweep(w, self.mean_loss(w), gradient / self.n, size / (self.n * self.p))
+        return gradient / self.n, size / (self.n * self.p)
+
+    @cached_property
+    def null(self) -> Array:
+        """Zero, unless no fall can be measured from there: then x0.
+
+        Zero is the minimum of many made-up sums, and a saddle point of every factorisation.
+        """
+        if not self._start.any():
+            return self.zeros()
+        gradient, size = self._mean_gradient(self.zeros(), probing=True)
+        if (10 * EPS) ** 2 * self.p * size < dot(gradient, gradient) < math.inf:
+            return self.zeros()
+        return np.append(self._start, 0.0)[:, None]
 
     def mean_loss(self, w: Array) -> float:
         return self.value_sum(range(self.n), w[:-1, 0]) / self.n if self.has_value else math.nan

@@ -72,11 +72,13 @@ class SumSag(Explicit):
                 value = objective.value_sum(terms, x)
                 while self.L < 1e300:
                     promised = len(terms) * size / (2 * self.L)
-                    if objective.value_sum(terms, x - gradient / self.L) <= value - promised:
+                    trial = objective.value_sum(terms, x - gradient / self.L, probing=True)
+                    if trial <= value - promised:
                         break
                     self.L *= 2
         elif 0 < size < math.inf:
             while self.L < 1e300:
-                if dot(objective.gradient_sum(terms, x - gradient / self.L), gradient) >= 0:
+                beyond = objective.gradient_sum(terms, x - gradient / self.L, probing=True)
+                if 0 <= dot(beyond, gradient) < math.inf:
                     break
                 self.L *= 2

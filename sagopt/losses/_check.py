@@ -1,5 +1,6 @@
 """Check a loss against itself."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ def check_loss(
 
     Over short intervals the derivative must not fall, nor rise faster than `curvature`, and each
     method's slope must lie between the next method's values at the ends. That holds at kinks too.
+    The stretches between those intervals are checked as well, so that no jump can hide there.
 
     Args:
         loss: A loss object or a registered name.
@@ -33,11 +35,22 @@ def check_loss(
         return  # it cannot be subclassed, and a user's loss is always scalar
     if predictions is None:
         predictions = np.r_[np.linspace(-4, 4, 801), np.linspace(-30, 30, 241)]
-    u = as_finite(predictions, "predictions").ravel()
-    u = u[np.argsort(np.abs(u), kind="stable")]
-    for y in _default_targets(checked) if targets is None else as_finite(targets, "targets").flat:
+    u = np.unique(_as_places(predictions, "predictions"))
+    width = _WIDTH * np.maximum(1, np.abs(u) / 30)
+    apart = np.diff(u) > np.minimum(width[:-1], width[1:])
+    middles, gaps = (u[:-1] + u[1:])[apart] / 2, np.diff(u)[apart]
+    for y in _default_targets(checked) if targets is None else _as_places(targets, "targets"):
         with np.errstate(all="ignore"):
-            _check_at(checked, u, float(y))
+            _check_around(checked, u, width, float(y), METHODS)
+            # The second derivative is not monotone, so its ends say nothing of a long stretch.
+            _check_around(checked, middles, gaps, float(y), METHODS[:2])
+
+
+def _as_places(values: ArrayLike, name: str) -> Array:
+    places = as_finite(values, name).ravel()
+    if places.size == 0:
+        raise ValueError(f"{name} is empty, so nothing would be checked. Leave it out.")
+    return places
 
 
 def _default_targets(loss: Loss) -> list[float]:
@@ -58,17 +71,16 @@ def _default_targets(loss: Loss) -> list[float]:
     return accepted
 
 
-def _check_at(loss: Loss, u: Array, y: float) -> None:
+def _check_around(loss: Loss, u: Array, width: Array, y: float, names: Sequence[str]) -> None:
     def require(holds: Array, complaint: str, *figures: Array) -> None:
         if not holds.all():
-            at = int(np.argmin(holds))
+            at = int(np.argmin(np.where(holds, np.inf, np.abs(u))))
             details = complaint.format(*(f"{figure[at]:.6g}" for figure in figures))
             raise ValueError(f"{loss.name} fails at u = {u[at]:g}, y = {y:g}: {details}.")
 
-    width = _WIDTH * np.maximum(1, np.abs(u) / 30)
     samples = {}
     for name, function in zip(METHODS, loss.functions, strict=True):
-        if function is not None:
+        if function is not None and name in names:
             samples[name] = Native(function)(np.stack([u - width / 2, u, u + width / 2]), y)
             loss.raise_pending()
             require(np.isfinite(samples[name]).all(axis=0), f"{name} is not finite")

@@ -28,7 +28,10 @@ class Compiled:
     """A copy of a loss whose methods are compiled. Unpickling compiles it again."""
 
     def __init__(self, source: Any) -> None:
-        self._source = copy.deepcopy(source)
+        methods = [getattr(source, name, None) for name in METHODS]
+        # Pointers cannot be copied, and never change.
+        shared = {id(m): m for m in methods if isinstance(m, LowLevelCallable | Native)}
+        self._source = copy.deepcopy(source, shared)
         self._source_name = type(source).__name__
         for name in METHODS:
             method = getattr(self._source, name, None)

@@ -45,8 +45,14 @@ def get_loss(name: str) -> Any:
     """The loss object registered as `name`. With `jit=True`, that is the compiled one."""
     with _lock:
         _require_known(name)
-        if isinstance(_losses[name], EntryPoint):
-            loss = _losses[name].load()
+        if isinstance(plugin := _losses[name], EntryPoint):
+            try:
+                loss = plugin.load()
+            except (ImportError, AttributeError) as error:
+                raise ImportError(
+                    f"An installed package offers the loss {name!r} as {plugin.value}, which "
+                    f"cannot be loaded: {error}. Repair or remove that package."
+                ) from error
             register_loss(name, loss() if isinstance(loss, type) else loss, overwrite=True)
         return _losses[name]
 

@@ -1,0 +1,53 @@
+# Each target installs what it needs into $(VENV). Only Python 3.11+ and a C compiler must exist.
+
+VENV ?= .venv
+SYSTEM_PYTHON ?= python3
+PYTHON := $(VENV)/bin/python
+INSTALL := $(PYTHON) -m pip install --quiet --disable-pip-version-check
+LINTERS := "ruff==0.17.*" "cython-lint==0.22.*" "mypy==2.5.*"
+CYTHON := $(wildcard sagopt/_kernels/*.pyx sagopt/_kernels/*.pxi)
+BUILD_INPUTS := pyproject.toml setup.py $(CYTHON) $(wildcard sagopt/_kernels/*.h)
+
+# Debugging symbols only slow the compiler down.
+export CFLAGS ?= -g0
+
+.PHONY: demo install test lint docs clean
+
+# make demo DATA=file fits a file in LIBSVM format.
+demo: $(VENV)/.demo
+	$(PYTHON) docs/examples/demo.py $(if $(DATA),"$(DATA)")
+
+install: $(VENV)/.installed
+
+# make test PYTEST_ARGS="-n 2 -k losses" passes options to pytest.
+test: install
+	$(PYTHON) -m pytest -q $(PYTEST_ARGS)
+
+lint: install $(VENV)/.linters
+	$(PYTHON) -m ruff check .
+	$(PYTHON) -m ruff format --check .
+	$(VENV)/bin/cython-lint $(CYTHON)
+	$(PYTHON) -m mypy
+
+docs: install
+	$(PYTHON) -m mkdocs build --strict
+
+clean:
+	rm -rf .venv build dist site sagopt.egg-info sagopt/_kernels/*.so
+
+$(VENV)/pyvenv.cfg:
+	$(SYSTEM_PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo: $(BUILD_INPUTS) | $(VENV)/pyvenv.cfg
+	$(INSTALL) --editable ".[sklearn]"
+	touch $@
+
+$(VENV)/.installed: $(BUILD_INPUTS) | $(VENV)/pyvenv.cfg
+	$(INSTALL) --editable ".[test,docs]"
+	touch $@ $(VENV)/.demo
+
+$(VENV)/.linters: Makefile | $(VENV)/pyvenv.cfg
+	$(INSTALL) $(LINTERS)
+	touch $@
+
+-include tests/checks.mk
