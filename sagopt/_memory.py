@@ -2,8 +2,9 @@
 
 import math
 import os
+import re
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
 from pathlib import Path
 
 
@@ -12,6 +13,7 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def require_memory(size: float, subject: str, remedy: str) -> None:
+    """Raise unless `size` more bytes can be had. Small sizes are not worth the look-up."""
     if size > 2**26 and size > (limit := _memory_limit()):
         raise TooLargeError(
             f"{subject} needs {size / 2**30:,.1f} GiB of memory, but only "
@@ -20,20 +22,36 @@ def require_memory(size: float, subject: str, remedy: str) -> None:
 
 
 def _memory_limit() -> float:
-    """The least of the machine's memory, the container's, and the address space left."""
-    limits = [math.inf]
-    if sys.platform != "win32":
-        import resource
+    """The least of what the machine, the process's control groups and its limits have left."""
+    if sys.platform == "win32":  # it never promises memory it lacks, so allocating fails cleanly
+        return math.inf
+    import resource
 
-        page = os.sysconf("SC_PAGE_SIZE")
-        limits.append(page * os.sysconf("SC_PHYS_PAGES"))
-        for file in ("memory.max", "memory/memory.limit_in_bytes"):
-            with suppress(OSError, ValueError):
-                limits.append(int(Path("/sys/fs/cgroup", file).read_text()))
-        mapped = 0
-        with suppress(OSError):
-            mapped = page * int(Path("/proc/self/statm").read_text().split()[0])
-        for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, 0)):
-            if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                limits.append(max(cap - used, 0))
-    return min(limits)
+    machine, used = _sizes("/proc/meminfo"), _sizes("/proc/self/status")
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    limits = [machine.get("MemAvailable", physical) + machine.get("SwapFree", 0)]
+    limits += [cap - used.get("RssAnon", 0) for cap in _group_caps()]
+    for kind, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            limits.append(cap - used.get(field, 0))
+    return max(min(limits), 0)
+
+
+def _read(path: str | Path) -> str:
+    try:
+        return Path(path).read_text(errors="replace")
+    except OSError:  # not Linux, or no such limit
+        return ""
+
+
+def _sizes(path: str) -> dict[str, int]:
+    return {name: 1024 * int(size) for name, size in re.findall(r"(\w+):\s+(\d+) kB", _read(path))}
+
+
+def _group_caps() -> Iterator[int]:
+    """Containers and batch schedulers set a limit on the process's group or on one above it."""
+    for controller, group in re.findall(r"(?m)^\d+:(|memory):/(.*)$", _read("/proc/self/cgroup")):
+        file = "memory.limit_in_bytes" if controller else "memory.max"
+        for level in (Path(group), *Path(group).parents):
+            if (cap := _read(Path("/sys/fs/cgroup", controller, level, file)).strip()).isdecimal():
+                yield int(cap)

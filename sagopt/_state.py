@@ -2,13 +2,16 @@
 
 import json
 import os
+import shutil
 import uuid
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sagopt._arrays import Array
+from sagopt._memory import require_memory
 
 FORMAT = "sagopt-state"
 VERSION = 1
@@ -27,12 +30,18 @@ class State:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state to `path`. Any file there stays whole until the new one is."""
         target = Path(os.path.realpath(path))
+        if not target.parent.is_dir():
+            raise FileNotFoundError(f"Cannot save the state: {target.parent} is not a directory.")
+        if target.exists() and not target.is_file():
+            raise OSError(f"Cannot save the state: {target} exists and is not a regular file.")
         listing = {"format": FORMAT, "version": VERSION, "arrays": sorted(self._arrays)}
         header = json.dumps(listing | self._header)
         members: dict[str, Any] = {"header": np.frombuffer(header.encode(), np.uint8)}
         draft = target.with_name(f".sagopt-{uuid.uuid4().hex}.tmp")
         try:
             with open(draft, "xb") as file:
+                with suppress(OSError):
+                    shutil.copymode(target, draft)
                 np.savez(file, **members, **self._arrays)
                 file.flush()
                 os.fsync(file.fileno())
@@ -48,8 +57,13 @@ class State:
             "Use an earlier checkpoint, or start again without `state`."
         )
         with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            require_memory(size, f"Loading {os.fspath(path)}", "Load it on a larger machine.")
             try:
                 with np.load(file, allow_pickle=False) as archive:
+                    # NumPy would stop short of a member's checksum if its own header were damaged.
+                    if archive.zip.testzip() is not None:
+                        raise ValueError("wrong checksum")
                     header = json.loads(archive["header"].tobytes())
                     kind, version = header.pop("format"), header.pop("version")
                     names = [name for name in archive if name != "header" and version <= VERSION]

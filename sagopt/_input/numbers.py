@@ -1,5 +1,6 @@
-"""Array-likes, turned into arrays of real numbers. Frames are recognised by their attributes."""
+"""Array-likes, turned into arrays of real numbers."""
 
+import math
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sagopt._arrays import Array
+from sagopt._memory import require_memory
 
 LARGEST = 1e150  # sums of squares of larger numbers can overflow
 
@@ -19,7 +21,8 @@ def place(index: tuple[int, ...], first_row: int = 0) -> str:
 
 
 def refuse_missing(name: str, what: str, where: str) -> ValueError:
-    return ValueError(f"{name} has {what} at {where}. Drop that row or fill in the value.")
+    remedy = "Replace it" if name in ("x0", "lipschitz") else "Drop that row or fill in the value"
+    return ValueError(f"{name} has {what} at {where}. {remedy}.")
 
 
 def refuse_value(name: str, value: float, where: str) -> ValueError:
@@ -35,9 +38,10 @@ def as_array(values: Any, name: str, first_row: int = 0) -> Array:
     """Any array-like as a plain ndarray, of whatever type."""
     if sp.issparse(values):
         raise TypeError(f"{name} must be dense, not a sparse matrix. Call .toarray() on it.")
-    if np.ma.is_masked(values):
-        index = tuple(np.argwhere(np.ma.getmaskarray(values))[0])
-        raise refuse_missing(name, "a masked (missing) entry", place(index, first_row))
+    if isinstance(values, list | tuple) and np.ma.MaskedArray in set(map(type, values)):
+        for row, entry in enumerate(values):  # np.asarray would drop the rows' masks
+            _refuse_masked(entry, name, first_row, row)
+    _refuse_masked(values, name, first_row)
     try:
         array = np.asarray(values)
         if array.dtype.kind in "US" and isinstance(values, list | tuple):
@@ -47,34 +51,67 @@ def as_array(values: Any, name: str, first_row: int = 0) -> Array:
     return array
 
 
+def _refuse_masked(values: Any, name: str, first_row: int, *outer: int) -> None:
+    if isinstance(values, np.ma.MaskedArray) and not values.dtype.names and values.mask.any():
+        index = (*outer, *np.unravel_index(values.mask.argmax(), values.shape))
+        raise refuse_missing(name, "a masked (missing) entry", place(index, first_row))
+
+
+def require_room(shape: tuple[int, ...], dtype: Any) -> None:
+    """Refuse a converted copy of X that cannot fit."""
+    require_memory(
+        math.prod(shape) * np.dtype(dtype).itemsize,
+        f"Converting X to {np.dtype(dtype)} rows",
+        "Pass a C-ordered array or a CSR matrix of float32 or float64, which is used in place.",
+    )
+
+
 def is_missing(value: Any) -> bool:
     if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
         return True
-    return isinstance(value, float | np.floating | Decimal) and value != value
+    if isinstance(value, Decimal):
+        return value.is_nan()
+    return isinstance(value, float | np.floating | np.datetime64) and bool(value != value)
 
 
 def as_real(array: Array, name: str, first_row: int = 0) -> Array:
     """The array with a boolean, integer or floating type."""
     if array.dtype.kind in "biuf":
         return array
+    if not array.size:
+        return np.zeros(array.shape)
     if array.dtype.kind == "O":
-        numeric = (Real, Decimal, np.bool_)
         kinds = set(map(type, array.flat))
-        if all(issubclass(kind, numeric) and kind is not np.timedelta64 for kind in kinds):
+        wrong = {kind for kind in kinds if not _is_real(kind)}
+        if not wrong:
             try:
                 return array.astype(np.float64)
-            except OverflowError as error:
-                raise ValueError(f"{name} has a number too large for float64.") from error
-    for index in np.ndindex(array.shape):
-        value = array[index]
-        if is_missing(value):
-            raise refuse_missing(name, f"a missing value ({value})", place(index, first_row))
-        if isinstance(value, np.timedelta64) or not isinstance(value, Real | Decimal | np.bool_):
-            raise TypeError(
-                f"{name} has {_describe(value)} ({value!r}) at {place(index, first_row)}, but "
-                "must hold real numbers. Encode that as numbers, or drop it."
-            )
-    return np.zeros(array.shape)  # it is empty
+            except (OverflowError, ValueError) as error:
+                raise ValueError(f"{name} has a number that float64 cannot hold.") from error
+        at = next(at for at, value in enumerate(array.flat) if type(value) in wrong)
+    else:  # one entry can turn a whole array into text or complex numbers, so look for it
+        at = next((at for at, value in enumerate(array.flat[:100_000]) if _stands_out(value)), 0)
+    value, where = array.flat[at], place(np.unravel_index(at, array.shape), first_row)
+    if is_missing(value):
+        raise refuse_missing(name, f"a missing value ({value})", where)
+    raise TypeError(
+        f"{name} has {_describe(value)} ({value!r:.60}) at {where}, but must hold real numbers. "
+        "Encode that as numbers, or drop it."
+    )
+
+
+def _is_real(kind: type) -> bool:
+    return issubclass(kind, Real | Decimal | np.bool_) and kind is not np.timedelta64
+
+
+def _stands_out(value: Any) -> bool:
+    if isinstance(value, np.complexfloating):
+        return bool(value.imag != 0)
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return True
+    return False
 
 
 def _describe(value: Any) -> str:
@@ -88,7 +125,7 @@ def _describe(value: Any) -> str:
 
 
 def as_finite(values: Any, name: str, first_row: int = 0) -> Array:
-    """A C-ordered float64 array of finite numbers. It may be the caller's own: never write to it."""
+    """A C-ordered float64 array of finite numbers. It may be the caller's: never write to it."""
     array = as_real(as_array(values, name, first_row), name, first_row)
     with np.errstate(over="ignore"):
         array = np.require(array, np.float64, ["C", "A"])

@@ -1,6 +1,7 @@
 """Single numbers, flags and names."""
 
 import math
+import sys
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -15,19 +16,21 @@ def check_number(value: Any, name: str, *, positive: bool = False) -> float:
     wanted = f"{name} must be a finite number {'> 0' if positive else '>= 0'}, not {value!r}."
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(wanted)
-    number = float(value)
+    number = math.inf if isinstance(value, int) and value.bit_length() > 1023 else float(value)
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
         raise ValueError(wanted)
     return number
 
 
 def check_count(value: Any, name: str, *, least: int = 1) -> int:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
     wanted = f"{name} must be an integer >= {least}, not {value!r}."
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(wanted)
     if not (isinstance(value, Integral) or float(value).is_integer()) or value < least:
         raise ValueError(wanted)
-    return math.floor(value)
+    return min(int(value), sys.maxsize)  # no run can tell larger counts apart
 
 
 def check_flag(value: Any, name: str) -> bool:

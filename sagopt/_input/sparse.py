@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from sagopt._arrays import Array
+from sagopt._memory import require_memory
+from sagopt._workers import interruptibly
 
 
 def refuse_structure(fault: str) -> ValueError:
@@ -22,13 +24,40 @@ def csr_parts(X: Any) -> tuple[Array, Array, Array]:
     """Values, columns and valid row starts. The columns are left for `Rows.scan` to check."""
     n, p = X.shape
     if X.format != "csr":
-        X = _rebuilt(X, n, p).tocsr()
-    return _compressed(X, n, 1)
+        X = _rebuilt(X, n, p)
+        _require_room(X.data)
+        X = interruptibly(X.tocsr, 20 * X.data.size)
+    values, columns, starts = _compressed(X, n, 1)
+    if values.dtype.kind == "c":
+        column = f" (first in column {columns[np.argmax(values.imag != 0)]})" * bool(len(values))
+        raise TypeError(f"X holds complex numbers{column}, but must hold real ones. Pass X.real.")
+    return values, columns, starts
+
+
+def summed(shape: tuple[int, int], values: Array, *structure: Array) -> tuple[Array, Array, Array]:
+    """Valid CSR arrays, copied so that each row stores a column once."""
+    _require_room(values)
+    X = sp.csr_array((_summable(values), *structure), shape, copy=True)
+    interruptibly(X.sum_duplicates, 20 * values.size)
+    return csr_parts(X)
+
+
+def _summable(values: Array) -> Array:
+    """Integers as floats, so that sums of duplicates cannot wrap around."""
+    return values.astype(np.float64) if values.dtype.kind in "iu" else values
+
+
+def _require_room(values: Array) -> None:
+    require_memory(
+        values.size * (values.itemsize + 4),
+        "Converting X to CSR",
+        "Pass a CSR matrix of float32 or float64 without duplicates, which is used in place.",
+    )
 
 
 def _integers(array: Any, name: str) -> Array:
     array = np.asarray(array)
-    if array.ndim != 1 or array.dtype.kind not in "iu":
+    if array.ndim != 1 or (array.dtype.kind not in "iu" and array.size):
         raise refuse_structure(f"`{name}` is not a vector of integers")
     return np.require(array, np.int32 if array.dtype == np.int32 else np.int64, ["C", "A"])
 
@@ -44,6 +73,8 @@ def _values(data: Any, ndim: int) -> Array:
     values = np.asarray(data)
     if values.ndim != ndim:
         raise refuse_structure(f"`data` has shape {values.shape}")
+    if values.dtype.kind not in "biufc":
+        raise TypeError(f"X holds {values.dtype} values, but must hold real numbers. Convert it.")
     if not values.dtype.isnative or values.dtype == np.float16:  # SciPy converts neither
         return values.astype(np.result_type(values.dtype.newbyteorder("="), np.float32))
     return values
@@ -86,11 +117,11 @@ def _rebuilt(X: Any, n: int, p: int) -> Any:
             lengths = list(map(len, X.rows))
             if len(lengths) != n or lengths != list(map(len, X.data)):
                 raise refuse_structure("`rows` and `data` differ in length")
-            values = np.array([value for row in X.data for value in row], X.dtype)
+            values = _values(np.array([value for row in X.data for value in row], X.dtype), 1)
             columns = np.array([column for row in X.rows for column in row], np.int64)
             rows = np.repeat(np.arange(n), lengths)
         case "dok":
-            values = np.array(list(X.values()), X.dtype)
+            values = _values(np.array(list(X.values()), X.dtype), 1)
             rows, columns = np.array(list(X.keys()), np.int64).reshape(-1, 2).T
         case _:
             values = _values(X.data, 1)
@@ -98,4 +129,4 @@ def _rebuilt(X: Any, n: int, p: int) -> Any:
     if not len(values) == len(rows) == len(columns):
         raise refuse_structure("`row`, `col` and `data` differ in length")
     places = _within(rows, n, "row"), _within(columns, p, "col")
-    return sp.coo_array((values, places), shape=(n, p))
+    return sp.coo_array((_summable(values), places), shape=(n, p))

@@ -6,6 +6,7 @@ import numpy as np
 
 from sagopt._arrays import Array
 from sagopt._input.numbers import (
+    LARGEST,
     as_array,
     as_finite,
     is_missing,
@@ -32,6 +33,8 @@ def check_weights(sample_weight: Any, n: int, first_row: int = 0) -> Array | Non
 def check_total_weight(total: float) -> float:
     if total == 0:
         raise ValueError("sample_weight is zero for every row. Give some row a positive weight.")
+    if total < 1 / LARGEST:
+        raise ValueError(f"sample_weight sums to {total:g}, which is too small. Rescale it.")
     return total
 
 
@@ -56,19 +59,22 @@ def check_numeric_targets(y: Any, n: int, first_row: int = 0) -> Array:
 def check_labels(y: Any, n: int, first_row: int = 0) -> Array:
     """Labels of any type, none of them missing."""
     labels = one_per_row(as_array(y, "y", first_row), "y", n)
-    if labels.dtype.kind == "c":
-        raise TypeError("y holds complex numbers. Labels must be real numbers or strings.")
+    if labels.dtype.kind in "cV":
+        held = "complex numbers" if labels.dtype.kind == "c" else "records"
+        raise TypeError(f"y holds {held}. Labels must be real numbers or strings.")
     if labels.dtype.kind in "fmM" and not np.isfinite(labels).all():
         row = int(np.argmin(np.isfinite(labels)))
         value = labels[row] if labels.dtype.kind == "f" else np.nan
         raise refuse_value("y", value, f"row {first_row + row}")
-    if labels.dtype.kind == "O":
+    if labels.dtype.kind in "OT":  # T is NumPy's StringDType, which can hold missing values
         values = labels.tolist()
         if set(map(type, values)) == {str}:
             return np.array(values)
         for row, label in enumerate(values, first_row):
             if is_missing(label):
                 raise refuse_missing("y", f"a missing value ({label})", f"row {row}")
+            if isinstance(label, list | tuple | set | frozenset | dict | np.ndarray):
+                raise TypeError(f"y has several labels at row {row}. Give each row one label.")
         if all(isinstance(label, int | float | np.number | np.bool_) for label in values):
             plain = np.array(values)
             return labels if plain.dtype.kind == "O" else check_labels(plain, n, first_row)

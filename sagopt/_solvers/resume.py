@@ -2,13 +2,21 @@
 
 from collections.abc import Mapping
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
-from sagopt._input.options import METHODS, Options
+from sagopt._input.options import Options
+from sagopt._problem.finite_sum import FiniteSum
 from sagopt._problem.objective import Objective
 from sagopt._solvers.base import Solver
 from sagopt._state import State
+
+
+def _identity(objective: Objective, options: Options) -> dict[str, Any]:
+    # A finite sum stores one gradient for each batch, so its table belongs to one batch size.
+    batches = {"batch_size": options.batch_size} if isinstance(objective, FiniteSum) else {}
+    return objective.identity() | batches
 
 
 def capture(solver: Solver) -> State:
@@ -17,7 +25,7 @@ def capture(solver: Solver) -> State:
         "method": solver.method,
         "passes": solver.passes,
         "seed": solver.options.seed,
-        "problem": solver.objective.identity(),
+        "problem": _identity(solver.objective, solver.options),
     }
     return State(header, {name: np.array(attrgetter(name)(solver)) for name in solver.saved})
 
@@ -26,7 +34,7 @@ def restore(objective: Objective, options: Options, kinds: Mapping[str, type[Sol
     """The solver that `options.state` was captured from, with arrays of its own."""
     assert options.state is not None
     header, arrays = options.state._header, options.state._arrays
-    identity = objective.identity()
+    identity = _identity(objective, options)
     differing = [name for name in identity if header["problem"].get(name) != identity[name]]
     if differing or header["solver"] not in kinds:
         raise ValueError(
@@ -35,7 +43,7 @@ def restore(objective: Objective, options: Options, kinds: Mapping[str, type[Sol
         )
     method = header["method"]
     if options.method not in ("auto", method) or (
-        options.row_options and method not in METHODS[1:3]
+        options.row_options and method not in ("sag", "saga")
     ):
         asked = ", ".join([f"method={options.method!r}", *options.row_options])
         raise ValueError(
@@ -45,10 +53,7 @@ def restore(objective: Objective, options: Options, kinds: Mapping[str, type[Sol
 
     solver = kinds[header["solver"]](objective, options)
     solver.method, solver.passes = method, header["passes"]
-    unusable = ValueError(
-        "state is damaged, or comes from a run that diverged or had another batch_size. "
-        "Start again without it."
-    )
+    unusable = ValueError("state is damaged, or its run diverged. Start again without it.")
     for name in solver.saved:
         path, _, attribute = name.rpartition(".")
         owner = getattr(solver, path) if path else solver
