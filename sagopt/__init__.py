@@ -3,6 +3,7 @@
 from sagopt import losses
 from sagopt._finite_sum import minimize_sum
 from sagopt._path import minimize_path
+from sagopt._plot import plot_path
 from sagopt._result import ConvergenceWarning, Status
 from sagopt._state import State
 from sagopt.losses._check import check_loss
@@ -24,6 +25,7 @@ __all__ = [
     "minimize",
     "minimize_path",
     "minimize_sum",
+    "plot_path",
     "register_loss",
     "unregister_loss",
 ]

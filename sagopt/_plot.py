@@ -1,0 +1,57 @@
+"""Draw a regularisation path."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from sagopt._extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_LINES = 100  # Matplotlib takes seconds over thousands of separate lines
+
+
+def plot_path(results: Iterable[OptimizeResult], ax: "Axes | None" = None) -> "Axes":
+    """Plot each coefficient against the penalty, which weakens from left to right.
+
+    The penalty shown is l1, unless only l2 varies. Coefficients that are zero throughout are left
+    out. The hundred largest are lines labelled like "x[3]", and any others are drawn in grey.
+
+    Args:
+        results: What `minimize_path` returned.
+        ax: The Matplotlib axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes.
+    """
+    path = list(results)
+    if not path or not all(hasattr(result, "l2") and hasattr(result, "l1") for result in path):
+        raise ValueError("plot_path needs the list of results that minimize_path returns.")
+    varies = {name: len({result[name] for result in path}) > 1 for name in ("l1", "l2")}
+    name = "l1" if varies["l1"] or (path[0].l1 and not varies["l2"]) else "l2"
+    path.sort(key=lambda result: result[name])
+    penalties = np.array([result[name] for result in path])
+    coefficients = np.array([result.x.ravel() for result in path])
+    sizes = np.abs(coefficients).max(axis=0)
+    ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    if penalties[0] > 0:
+        ax.set_xscale("log")
+    elif penalties[-1] > 0:
+        ax.set_xscale("symlog", linthresh=penalties[penalties > 0][0])
+    if len(ranked) > MOST_LINES:
+        rest = coefficients[:, ranked[MOST_LINES:]].T
+        curves = np.stack([np.broadcast_to(penalties, rest.shape), rest], axis=-1)
+        collections = require("matplotlib.collections", "plot")
+        ax.add_collection(collections.LineCollection(curves, colors="0.8", linewidths=0.5, zorder=1))
+    for j in np.sort(ranked[:MOST_LINES]):
+        index = ", ".join(map(str, np.unravel_index(j, path[0].x.shape)))
+        ax.plot(penalties, coefficients[:, j], ".-", markersize=3, label=f"x[{index}]")
+    ax.xaxis.set_inverted(True)
+    ax.set(xlabel=name, ylabel="coefficient")
+    return ax

@@ -1,0 +1,10 @@
+"""scikit-learn estimators built on `sagopt.minimize`."""
+
+from sagopt._extras import require as _require
+
+_require("sklearn", "sklearn")
+
+from sagopt.estimators._classifier import SAGClassifier, SAGClassifierCV  # noqa: E402
+from sagopt.estimators._regressor import SAGRegressor, SAGRegressorCV  # noqa: E402
+
+__all__ = ["SAGClassifier", "SAGClassifierCV", "SAGRegressor", "SAGRegressorCV"]

@@ -1,0 +1,230 @@
+"""What all four estimators share: their options, one fit, and the linear scores."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+from sklearn.utils import Tags, check_array, check_random_state
+from sklearn.utils.extmath import safe_sparse_dot
+from sklearn.utils.validation import check_is_fitted
+
+from sagopt._arrays import Array
+from sagopt._input.matrix import check_matrix
+from sagopt._input.numbers import LARGEST, as_finite
+from sagopt._input.scalars import check_flag
+from sagopt._workers import Workers
+from sagopt.estimators import _convergence
+from sagopt.estimators._chunks import is_dask, map_rows
+from sagopt.estimators._data import (
+    FLOATS,
+    Data,
+    check_fit_data,
+    check_new_rows,
+    check_offset,
+    shape_offset,
+)
+from sagopt.estimators._loss_names import CarriesLosses
+from sagopt.losses import Multinomial
+from sagopt.minimize import minimize
+
+_OPTIONS = (
+    *("method", "step", "sampling", "average", "batch_size", "tol", "max_passes"),
+    *("callback", "progress", "n_threads"),
+)
+
+
+# A dataclass's __init__ only stores its arguments, which is what scikit-learn asks for.
+@dataclass(eq=False, repr=False)
+class LinearModel(CarriesLosses, ABC):
+    """Outputs are the columns of the scores. Each is a problem, unless the loss is multinomial."""
+
+    loss: Any
+    _: KW_ONLY
+    l2: Any = None
+    l1: Any = 0.0
+    fit_intercept: bool = True
+    method: str = "auto"
+    step: str | float = "auto"
+    sampling: str | ArrayLike = "auto"
+    average: str = "seen"
+    batch_size: int = 1
+    tol: float = 1e-8
+    max_passes: int = 1000
+    random_state: Any = None
+    callback: Callable[[OptimizeResult], Any] | None = None
+    progress: bool = False
+    n_threads: int | None = None
+
+    # Scorers call `predict(X)` and the like, so a fold's model has to know the fold's offset.
+    _implied_offset = None
+
+    @abstractmethod
+    def _study(self, data: Data) -> int:
+        """Set `loss_` and whatever else the targets decide. Returns the number of outputs."""
+
+    @abstractmethod
+    def _targets(self, y: Any) -> Iterator[Any]:
+        """The y of each problem."""
+
+    def _weights(self, data: Data) -> Any:
+        """The weight of each row in the objective."""
+        return data.weights
+
+    def sparsify(self) -> Self:
+        """Store `coef_` as a sparse matrix, which saves memory after a strong L1 penalty."""
+        check_is_fitted(self)
+        self.coef_: Any = sp.csr_array(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Store `coef_` as an array again."""
+        check_is_fitted(self)
+        if sp.issparse(self.coef_):
+            self.coef_ = self.coef_.toarray()
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _begin(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Data, int]:
+        """The checked data and the number of outputs. A fit that fails leaves no stale model."""
+        vars(self).pop("coef_", None)
+        data = check_fit_data(self, X, y, sample_weight, offset)
+        return data, self._study(data)
+
+    def _problems(self, data: Data, outputs: int) -> Iterator[dict[str, Any]]:
+        """The arguments of `minimize` that describe each problem, but for its penalties."""
+        weights, offset = self._weights(data), shape_offset(data.offset, len(data.y), outputs)
+        for k, y in enumerate(self._targets(data.y)):
+            own = offset
+            if offset is not None and not isinstance(self.loss_, Multinomial):
+                own = offset[:, k % offset.shape[1]]
+            yield {
+                "X": data.X,
+                "y": y,
+                "loss": self.loss_,
+                "sample_weight": weights,
+                "offset": own,
+                "fit_intercept": self.fit_intercept,
+            }
+
+    def _options(self) -> dict[str, Any]:
+        """The arguments of `minimize` that say how to solve."""
+        return {name: getattr(self, name) for name in _OPTIONS} | {"rng": self._seed()}
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, np.random.Generator):
+            return int(self.random_state.integers(2**32))
+        source = check_random_state(self.random_state)
+        if isinstance(self.random_state, Integral):
+            return int(self.random_state)
+        return int(source.randint(2**32, dtype=np.int64))
+
+    def _solve(self, data: Data, outputs: int, l2: Any, l1: Any, start: Array | None) -> None:
+        """Fit at one penalty. `start` has a row for each output."""
+        joint = isinstance(self.loss_, Multinomial)
+        count = 1 if joint else outputs
+        starts = [None] * count if start is None else [start.T] if joint else list(start)
+        penalties = _for_each(l2, "l2", count), _for_each(l1, "l1", count)
+        options, results = self._options(), []
+        problems = zip(self._problems(data, outputs), *penalties, starts, strict=True)
+        with _convergence.muted():
+            for problem, l2, l1, x0 in problems:
+                results.append(minimize(**problem, l2=l2, l1=l1, x0=x0, **options))
+                results[-1].state = None  # it holds numbers for every row
+        self._adopt(results)
+        _convergence.warn(_convergence.complaints(results, self.tol), count)
+
+    def _adopt(self, results: list[OptimizeResult]) -> None:
+        """Become the model that has these results, one for each problem."""
+        self.coef_ = np.ascontiguousarray(np.vstack([result.x.T for result in results]))
+        self.intercept_: Any = np.hstack([result.intercept for result in results])
+        self.n_iter_ = np.array([result.nit for result in results])
+        self.objective_ = sum(result.fun for result in results)
+        self.gap_ = sum(result.gap for result in results)
+
+    def _scores(self, X: Any, offset: Any) -> Any:
+        """X coef + intercept + offset: a vector if there is one output."""
+        check_is_fitted(self)
+        X = check_new_rows(self, X)
+        coef = self.coef_.reshape(-1, X.shape[1])
+        outputs = coef.shape[0]
+        offset = self._implied_offset if offset is None else check_offset(offset, X)
+        offset = shape_offset(offset, X.shape[0], outputs)
+        # Coefficients of X's own type, or the product would make a float64 copy of X.
+        dtype = np.float32 if X.dtype == np.float32 else np.float64
+        function = _checked_scores if is_dask(X) else _linear_scores
+        return map_rows(
+            partial(function, coef.astype(dtype, copy=False), self.intercept_),
+            X,
+            offset,
+            dtype=dtype,
+            tail=(outputs,) if outputs > 1 else (),
+        )
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class OnePenalty(LinearModel):
+    """An estimator that is told its penalty."""
+
+    warm_start: bool = False
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Fit the model.
+
+        Args:
+            X: An array, a SciPy sparse matrix, a data frame, or a Dask array or data frame.
+            y: The target of each row.
+            sample_weight: A weight >= 0 for each row.
+            offset: A number added to each row's score, or one for each row and output.
+        """
+        start = getattr(self, "coef_", None) if check_flag(self.warm_start, "warm_start") else None
+        data, outputs = self._begin(X, y, sample_weight, offset)
+        if start is not None:
+            start = np.atleast_2d(start.toarray() if sp.issparse(start) else start)
+            # The start changes only the work, so one that does not suit is simply dropped.
+            if start.shape != (outputs, self.n_features_in_) or not np.abs(start).max() < LARGEST:
+                start = None
+        self._solve(data, outputs, self.l2, self.l1, start)
+        return self
+
+
+def _for_each(penalty: Any, name: str, count: int) -> list[Any]:
+    if np.ndim(penalty) == 0:
+        return [penalty] * count
+    if len(penalty) != count:
+        each = f", or one for each of the {count} outputs" if count > 1 else ""
+        raise ValueError(
+            f"{name} has {len(penalty)} entries, but must be one number{each}. To choose among "
+            "several, use SAGClassifierCV or SAGRegressorCV."
+        )
+    return list(penalty)
+
+
+def _linear_scores(coef: Any, intercept: Any, first_row: int, X: Any, offset: Any) -> Array:
+    scores = safe_sparse_dot(X, coef.T, dense_output=True)
+    scores += intercept
+    if offset is not None:
+        scores += as_finite(offset, "offset", first_row)
+    return scores[:, 0] if scores.shape[1] == 1 else scores
+
+
+def _checked_scores(coef: Any, intercept: Any, first_row: int, X: Any, offset: Any) -> Array:
+    """The scores of a Dask chunk, whose values nothing has checked yet."""
+    X = check_array(X, accept_sparse="csr", dtype=FLOATS, ensure_all_finite=False)
+    if not np.isfinite(X.data if sp.issparse(X) else X).all():
+        with Workers(1) as workers:
+            check_matrix(X, workers, first_row)  # raises, naming the row and column
+    return _linear_scores(coef, intercept, first_row, X, offset)

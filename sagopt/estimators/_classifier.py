@@ -1,0 +1,152 @@
+"""The classifiers."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
+from sklearn.utils.metaestimators import available_if
+
+from sagopt._arrays import Array
+from sagopt.estimators._base import LinearModel, OnePenalty
+from sagopt.estimators._chunks import gathered, map_rows
+from sagopt.estimators._data import Data
+from sagopt.estimators._labels import look_up, weigh_classes
+from sagopt.estimators._links import has_probabilities, probabilities
+from sagopt.estimators._search import PenaltySearch
+from sagopt.losses import Logistic, Multinomial, Poisson
+
+
+def _defines_probabilities(classifier: "_Classifier") -> bool:
+    fitted = hasattr(classifier, "coef_") and hasattr(classifier, "loss_")
+    if not has_probabilities(classifier.loss_ if fitted else classifier._find_loss()):
+        raise AttributeError(
+            f"The loss {classifier.loss!r} defines no probabilities. Use loss='logistic', or give "
+            "your loss a method probability(u)."
+        )
+    return True
+
+
+class _Classifier(ClassifierMixin, LinearModel):
+    class_weight: Any
+
+    def decision_function(self, X: Any, offset: Any = None) -> Any:
+        """The score of each row and class. With two classes, only that of `classes_[1]`."""
+        return self._scores(X, offset)
+
+    def predict(self, X: Any, offset: Any = None) -> Any:
+        """The class of each row."""
+        scores = self._scores(X, offset)
+        return map_rows(partial(_choose, self.classes_), scores, dtype=self.classes_.dtype)
+
+    @available_if(_defines_probabilities)
+    def predict_proba(self, X: Any, offset: Any = None) -> Any:
+        """The probability of each row and class, if the loss defines one."""
+        return self._probabilities(self._scores(X, offset), log=False)
+
+    @available_if(_defines_probabilities)
+    def predict_log_proba(self, X: Any, offset: Any = None) -> Any:
+        """The logarithm of `predict_proba`. With the logistic loss it does not underflow."""
+        return self._probabilities(self._scores(X, offset), log=True)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The weighted share of rows that `predict` gets right."""
+        y, predicted, sample_weight = gathered(y, self.predict(X, offset), sample_weight)
+        return accuracy_score(y, predicted, sample_weight=sample_weight)
+
+    def _probabilities(self, scores: Any, log: bool) -> Any:
+        function = partial(probabilities, self.loss_, log)
+        return map_rows(function, scores, dtype=scores.dtype, tail=self.classes_.shape)
+
+    def _study(self, data: Data) -> int:
+        loss = self._find_loss()
+        if isinstance(loss, Poisson):
+            raise ValueError("The Poisson loss is for counts, not classes. Use SAGRegressor.")
+        self.classes_, self._class_factors = weigh_classes(data.y, data.weights, self.class_weight)
+        two = len(self.classes_) == 2
+        if type(loss) in (Logistic, Multinomial):
+            loss = Logistic() if two else Multinomial()
+        self.loss_ = loss
+        return 1 if two else len(self.classes_)
+
+    def _targets(self, y: Any) -> Iterator[Any]:
+        numbers = np.arange(len(self.classes_))
+        codes = look_up(y, self.classes_, numbers)
+        if isinstance(self.loss_, Multinomial):
+            yield codes
+        else:
+            yield from (2.0 * (codes == k) - 1 for k in ([1] if len(numbers) == 2 else numbers))
+
+    def _weights(self, data: Data) -> Any:
+        if self.class_weight is None and data.weights is None:
+            return None
+        return look_up(data.y, self.classes_, self._class_factors, data.weights)
+
+
+@dataclass(eq=False, repr=False)
+class SAGClassifier(_Classifier, OnePenalty):
+    """A linear classifier with any loss, and a proof of how well it was fitted.
+
+    The defaults give the model of scikit-learn's `LogisticRegression()`. With more than two
+    classes the logistic loss becomes multinomial, and any other sets each class against the rest.
+    Parameters not listed here are those of `sagopt.minimize`.
+
+    Args:
+        loss: A registered name or a loss object. It sees the targets -1 and +1.
+        l2: The L2 penalty on the mean loss. None means 1/S, where S is the total weight.
+        l1: The L1 penalty.
+        class_weight: None, "balanced", or a dict from labels to factors for their rows' weights.
+        warm_start: Start from the `coef_` of the last fit.
+        random_state: None, a seed, or a NumPy `RandomState` or `Generator`.
+
+    Attributes:
+        classes_: The sorted labels that have positive weight.
+        coef_: Shape (1, p) for two classes, and otherwise (classes, p).
+        intercept_: One for each row of `coef_`.
+        objective_: The objective at the fit, summed over the problems that were solved.
+        gap_: A proven bound on how far `objective_` is above its minimum.
+        n_iter_: The passes of updates, for each problem.
+        loss_: The loss object that was minimised.
+    """
+
+    loss: Any = "logistic"
+    _: KW_ONLY
+    class_weight: Any = None
+
+
+@dataclass(eq=False, repr=False)
+class SAGClassifierCV(_Classifier, PenaltySearch):
+    """A `SAGClassifier` that chooses its penalties by cross-validation.
+
+    It has that class's parameters, except `warm_start`, and all its attributes.
+
+    Args:
+        l2: The L2 penalties to try. "auto" is 15 from 1e4/S down to 1e-3/S.
+        l1: The L1 penalties to try with each. "auto" is 16 over three decades, from the least
+            that makes every coefficient zero.
+        cv: A number of stratified folds (5 by default), a splitter, or pairs of row numbers.
+        scoring: A scikit-learn scorer or its name. None means minus the held-out mean loss, or
+            accuracy if the loss has no `value`.
+        n_jobs: The processes that share the folds.
+
+    Attributes:
+        l2_: The chosen L2 penalty.
+        l1_: The chosen L1 penalty.
+        l2s_: The L2 penalties that were tried.
+        l1s_: The L1 penalties that were tried.
+        scores_: The score for each fold, entry of `l2s_` and entry of `l1s_`.
+    """
+
+    loss: Any = "logistic"
+    _: KW_ONLY
+    l2: Any = "auto"
+    class_weight: Any = None
+
+    _fold_type = SAGClassifier
+
+
+def _choose(classes: Array, first_row: int, scores: Array) -> Array:
+    return classes[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)]

@@ -1,0 +1,68 @@
+"""Class labels: counting, weighting and encoding them, a chunk at a time."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.utils.multiclass import check_classification_targets
+
+from sagopt._arrays import Array
+from sagopt._input.scalars import check_number
+from sagopt._input.targets import check_labels, check_total_weight, check_weights, distinct_labels
+from sagopt.estimators._chunks import map_rows, summarize
+
+
+def weigh_classes(y: Any, weights: Any, class_weight: Any) -> tuple[Array, Array]:
+    """The sorted labels that have any weight, and the factor that `class_weight` gives each."""
+    if not len(y):
+        raise ValueError("y is empty. Give it at least one row of each class.")
+    labels, totals = map(np.concatenate, zip(*summarize(_tally, y, weights), strict=True))
+    classes = distinct_labels(labels, None)
+    totals = np.bincount(np.searchsorted(classes, labels), totals)
+    check_total_weight(totals.sum())
+    factors = _factors(class_weight, classes.tolist(), totals)
+    counted = totals * factors > 0
+    if counted.sum() < 2:
+        raise ValueError(
+            "A classifier needs at least two classes with positive weight, but y has "
+            + (f"only one class: {classes[counted].tolist()[0]!r}." if counted.any() else "none.")
+        )
+    return classes[counted].astype(object if y.dtype == object else classes.dtype), factors[counted]
+
+
+def look_up(y: Any, classes: Array, values: Array, weights: Any = None) -> Any:
+    """The value of each row's class, times its weight. A label outside `classes` gets 0."""
+    return map_rows(partial(_look_up, classes, values), y, weights, dtype=np.float64)
+
+
+def _tally(first_row: int, y: Array, weights: Array | None) -> tuple[Array, Array]:
+    y = check_labels(y, len(y), first_row)
+    labels = distinct_labels(y, None)
+    # Repeated, because scikit-learn warns of labels that are mostly distinct.
+    check_classification_targets(np.tile(labels, 3))
+    weights = check_weights(weights, len(y), first_row)
+    return labels, np.bincount(np.searchsorted(labels, y), weights)
+
+
+def _factors(class_weight: Any, classes: list[Any], totals: Array) -> Array:
+    if class_weight is None:
+        return np.ones(len(classes))
+    if isinstance(class_weight, str) and class_weight == "balanced":
+        share = totals.sum() / np.count_nonzero(totals)
+        return np.divide(share, totals, out=np.zeros(len(classes)), where=totals > 0)
+    if not isinstance(class_weight, Mapping):
+        raise ValueError(
+            f"class_weight must be None, 'balanced' or a dict of labels, not {class_weight!r}."
+        )
+    # A fold may lack a class, so a stray key is a mistake only if some class is left without one.
+    stray = [label for label in class_weight if label not in classes]
+    if stray and any(label not in class_weight for label in classes):
+        raise ValueError(f"class_weight has the keys {stray}, but the labels in y are {classes}.")
+    return np.array([check_number(class_weight.get(c, 1), f"class_weight[{c!r}]") for c in classes])
+
+
+def _look_up(classes: Array, values: Array, first_row: int, y: Array, weights: Any) -> Array:
+    at = np.minimum(np.searchsorted(classes, y), len(classes) - 1)
+    found = np.where(classes[at] == y, values[at], 0.0)
+    return found if weights is None else found * np.asarray(weights, np.float64)

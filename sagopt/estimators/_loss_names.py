@@ -1,0 +1,56 @@
+"""Let the names of losses keep their meaning in another process.
+
+A search sends a worker an unfitted estimator and, apart from it, the parameters to try. Any
+registered name may be among those, so an unfitted estimator's pickle carries every loss that the
+user registered. Each is packed on its own and opened only if asked for, so that a loss which is
+slow to compile, or whose module is missing, costs the others nothing.
+"""
+
+import pickle
+from contextlib import suppress
+from importlib.metadata import EntryPoint
+from typing import Any, Self
+
+from joblib import wrap_non_picklable_objects
+from sklearn.base import BaseEstimator
+
+from sagopt.losses._builtin import BUILTIN_TYPES
+from sagopt.losses._registry import _losses, get_loss
+
+_STOCK = {kind._name: kind() for kind in BUILTIN_TYPES}
+
+
+class CarriesLosses(BaseEstimator):
+    loss: Any
+
+    def _find_loss(self) -> Any:
+        """The object that `loss` stands for."""
+        if not isinstance(self.loss, str):
+            return self.loss
+        packed = vars(self).get("_packed_losses", {}).get(self.loss)
+        return get_loss(self.loss) if packed is None else pickle.loads(packed)
+
+    def __sklearn_clone__(self) -> Self:
+        twin = super().__sklearn_clone__()
+        if "_packed_losses" in vars(self):
+            twin._packed_losses = self._packed_losses
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        packed = _pack_registered() | state.pop("_packed_losses", {})
+        if "loss_" in state:  # a saved model holds no loss but its own
+            own = self.loss if isinstance(self.loss, str) else None
+            packed = {name: loss for name, loss in packed.items() if name == own}
+        return state | {"_packed_losses": packed} if packed else state
+
+
+def _pack_registered() -> dict[str, bytes]:
+    packed = {}
+    for name, loss in _losses.copy().items():
+        if isinstance(loss, EntryPoint) or (name in _STOCK and _STOCK[name] == loss):
+            continue
+        # A loss that cannot be pickled must not stop estimators that do not use it.
+        with suppress(Exception):
+            packed[name] = pickle.dumps(wrap_non_picklable_objects(loss, keep_wrapper=False))
+    return packed

@@ -1,0 +1,115 @@
+"""The regressors."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+
+from sagopt.estimators._base import LinearModel, OnePenalty
+from sagopt.estimators._chunks import gathered, map_rows
+from sagopt.estimators._data import Data
+from sagopt.estimators._links import predictions
+from sagopt.estimators._search import PenaltySearch
+from sagopt.losses import Poisson
+from sagopt.losses._registry import resolve
+
+
+class _Regressor(RegressorMixin, LinearModel):
+    def predict(self, X: Any, offset: Any = None) -> Any:
+        """The linear score of each row, passed through the loss's `prediction` if it has one.
+
+        For the Poisson loss that is the mean, exp(score).
+        """
+        scores = self._scores(X, offset)
+        function = partial(predictions, self.loss_)
+        return map_rows(function, scores, dtype=scores.dtype, tail=scores.shape[1:])
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The coefficient of determination, R^2, of `predict`."""
+        y, predicted, sample_weight = gathered(y, self.predict(X, offset), sample_weight)
+        return r2_score(y, predicted, sample_weight=sample_weight)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        named = isinstance(self.loss, str) and self.loss == "poisson"
+        tags.target_tags.positive_only = named or isinstance(self.loss, Poisson)
+        return tags
+
+    def _study(self, data: Data) -> int:
+        loss = resolve(self._find_loss())
+        if loss.two_class or loss.multinomial:
+            raise ValueError(f"The loss {loss.name} is for classes. Use SAGClassifier.")
+        self.loss_ = loss.source
+        return 1 if data.y.ndim == 1 else data.y.shape[1]
+
+    def _targets(self, y: Any) -> Iterator[Any]:
+        return iter([y] if y.ndim == 1 else (y[:, k] for k in range(y.shape[1])))
+
+    def _adopt(self, results: list[OptimizeResult]) -> None:
+        super()._adopt(results)
+        if len(results) == 1:
+            self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
+
+
+@dataclass(eq=False, repr=False)
+class SAGRegressor(_Regressor, OnePenalty):
+    """A linear regressor with any loss, and a proof of how well it was fitted.
+
+    The defaults give the model of scikit-learn's `Ridge()`. Each column of a two-dimensional y is
+    fitted on its own. Parameters not listed here are those of `sagopt.minimize`.
+
+    Args:
+        loss: A registered name or a loss object.
+        l2: The L2 penalty on the mean loss, or one for each column of y. None means 1/S, where S
+            is the total weight.
+        l1: The L1 penalty, or one for each column of y.
+        warm_start: Start from the `coef_` of the last fit.
+        random_state: None, a seed, or a NumPy `RandomState` or `Generator`.
+
+    Attributes:
+        coef_: Shape (p,), or (targets, p) if y has several columns.
+        intercept_: A number, or one for each column of y.
+        objective_: The objective at the fit, summed over the columns of y.
+        gap_: A proven bound on how far `objective_` is above its minimum.
+        n_iter_: The passes of updates, for each column of y.
+        loss_: The loss object that was minimised.
+    """
+
+    loss: Any = "squared"
+
+
+@dataclass(eq=False, repr=False)
+class SAGRegressorCV(_Regressor, PenaltySearch):
+    """A `SAGRegressor` that chooses its penalties by cross-validation.
+
+    It has that class's parameters, except `warm_start`, and all its attributes. The columns of y
+    share one choice.
+
+    Args:
+        l2: The L2 penalties to try. "auto" is 15 from 1e4/S down to 1e-3/S.
+        l1: The L1 penalties to try with each. "auto" is 16 over three decades, from the least
+            that makes every coefficient zero.
+        cv: A number of folds (5 by default), a splitter, or pairs of row numbers.
+        scoring: A scikit-learn scorer or its name. None means minus the held-out mean loss, or
+            R^2 if the loss has no `value`.
+        n_jobs: The processes that share the folds.
+
+    Attributes:
+        l2_: The chosen L2 penalty.
+        l1_: The chosen L1 penalty.
+        l2s_: The L2 penalties that were tried.
+        l1s_: The L1 penalties that were tried.
+        scores_: The score for each fold, entry of `l2s_` and entry of `l1s_`.
+    """
+
+    loss: Any = "squared"
+    _: KW_ONLY
+    l2: Any = "auto"
+
+    _fold_type = SAGRegressor
