@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from sagopt._input.options import check_options, check_threads
-from sagopt._input.problem import check_problem, check_start
+from sagopt._distributed.route import route_for
+from sagopt._input.options import check_options
+from sagopt._input.problem import check_start
 from sagopt._input.scalars import check_number
 from sagopt._solvers.base import Solver
-from sagopt._solvers.choose import first_choice
 from sagopt._solvers.loop import run
 from sagopt._workers import Workers
 
@@ -47,9 +47,10 @@ def minimize_path(
     if options.get("state") is not None:
         raise ValueError("minimize_path cannot take a state, which belongs to one penalty. Use x0.")
     checked = check_options(**options)
-    with Workers(check_threads(n_threads)) as workers, np.errstate(all="ignore"):
+    route = route_for(X, checked)
+    with Workers(route.check_threads(n_threads)) as workers, np.errstate(all="ignore"):
         started = perf_counter()
-        problem = check_problem(
+        problem = route.check_problem(
             X,
             y,
             loss,
@@ -66,7 +67,7 @@ def minimize_path(
         earlier: list[Solver] = []
         for index in sorted(range(len(pairs)), key=lambda index: -sum(pairs[index])):
             problem = problem.with_penalty(*pairs[index])
-            solver = first_choice(problem, checked)(problem, checked)
+            solver = route.first_choice(problem, checked)(problem, checked)
             if earlier:
                 solver.passes = earlier[-1].passes  # so that each fit draws fresh rows
                 solver.carry_on(earlier)

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from sagopt._input.options import check_options, check_threads
-from sagopt._input.problem import check_problem, check_start
-from sagopt._solvers.choose import SOLVERS, first_choice
+from sagopt._distributed.route import route_for
+from sagopt._input.options import check_options
+from sagopt._input.problem import check_start
 from sagopt._solvers.loop import run
 from sagopt._solvers.resume import restore
 from sagopt._state import State
@@ -78,12 +78,14 @@ def minimize(
             It may raise `StopIteration`.
         history: Record `passes`, `objective` and `seconds` after each pass.
         progress: Show a tqdm progress bar.
-        n_threads: None uses the available cores, up to OMP_NUM_THREADS.
+        n_threads: None uses the available cores, up to OMP_NUM_THREADS. On Dask data it counts
+            the threads of one task, and None means 1.
 
     Returns:
         A result with `x`, `intercept`, `fun`, `gap` (a proven bound on `fun` minus the optimum),
         `success`, `status`, `message`, `method`, `classes`, `nit` (passes of updates), `n_passes`
-        (rows visited over n, checks included), `history` and `state`.
+        (rows visited over n, checks included), `history` and `state`. On Dask data it also has
+        `n_rounds`, the number of times that the fit waited for the chunks.
 
     Warns:
         ConvergenceWarning: If the run ends short of `tol`.
@@ -103,9 +105,10 @@ def minimize(
         history=history,
         progress=progress,
     )
+    route = route_for(X, options)
     # Searches and diverging runs overflow as a matter of course, and the solvers look for that.
-    with Workers(check_threads(n_threads)) as workers, np.errstate(all="ignore"):
-        problem = check_problem(
+    with Workers(route.check_threads(n_threads)) as workers, np.errstate(all="ignore"):
+        problem = route.check_problem(
             X,
             y,
             loss,
@@ -118,8 +121,8 @@ def minimize(
         )
         start = check_start(x0, problem)
         if state is None:
-            solver = first_choice(problem, options)(problem, options)
+            solver = route.first_choice(problem, options)(problem, options)
             solver.start(start)
         else:
-            solver = restore(problem, options, SOLVERS)
+            solver = restore(problem, options, route.solvers)
         return run(solver, started)[0]

@@ -1,0 +1,1 @@
+"""Fits on Dask collections. Only `route` may be imported without Dask installed."""

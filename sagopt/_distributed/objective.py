@@ -1,0 +1,158 @@
+"""A linear model on data held in Dask chunks."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from sagopt._arrays import Array
+from sagopt._distributed import tasks
+from sagopt._distributed.rounds import Rounds
+from sagopt._distributed.tasks import Answer, Setting
+from sagopt._input.targets import encode_labels
+from sagopt._problem.intercept import InterceptTerms
+from sagopt._problem.linear import LinearProblem
+from sagopt._problem.objective import Objective, Sweep
+from sagopt._problem.rows import Rows
+from sagopt._workers import Workers
+from sagopt.losses._contract import Loss
+
+
+class _Visit(NamedTuple):
+    w: Array
+    asked: tuple[str | None, float]  # the curvature and its floor
+    answer: Answer
+
+
+class ChunkedProblem(Objective):
+    """Each question about the data costs a round, so recent answers are remembered."""
+
+    def __init__(
+        self, rounds: Rounds, setting: Setting, loss: Loss, found: Answer, *, l2: float, l1: float
+    ) -> None:
+        self.rounds, self.setting, self.loss, self._found = rounds, setting, loss, found
+        self.n, self.p, self.classes = setting.n, setting.p, setting.classes
+        self.K = len(found["labels"]) if loss.multinomial else 1
+        self.x_shape = (self.p, self.K) if loss.multinomial else (self.p,)
+        self.l2, self.l1, self.fit_intercept = l2, l1, setting.fit_intercept
+        self.has_value = loss.has_value
+        self.attains_minimum = loss.builtin is not None and loss.builtin._attains_minimum
+        self._has_offsets = "offset" in rounds.chunks[0].rest
+        self._visits: deque[_Visit] = deque(maxlen=4)
+        self._earlier_rounds = 0
+
+        self.column_means = found["sums"] / found["weight"]
+        self.column_sizes = found["squares"] / found["weight"]
+        self.center = self.column_means * self.fit_intercept
+        self.gram_center = self.center[:, 0] * ~found["holes"]
+        self.least_loss = None if loss.builtin is None else found["least"] / found["weight"]
+
+    def ask(self, task: Callable[..., Answer], **arguments: Any) -> Answer:
+        """One round of a task from tasks.py."""
+        self.n_passes += 1
+        answer = self.rounds.ask(task, (self.setting, arguments), tasks.add)
+        if not math.isclose(answer["norms"], self._found["norms"], rel_tol=1e-6):
+            raise ValueError(
+                "X changed between two readings, so its tasks are random or its source is being "
+                "written. Seed them, or fix the data with X.persist()."
+            )
+        return answer
+
+    def _visit(self, w: Array, curvature: str | None = None, floor: float = 0.0) -> Answer:
+        separation = self.l2 == self.l1 == 0
+        for visit in self._visits:
+            serves = curvature is None or visit.asked == (curvature, floor)
+            if serves and separation <= ("overlap" in visit.answer) and np.array_equal(visit.w, w):
+                return visit.answer
+        answer = self.ask(
+            tasks.sweep,
+            w=w,
+            curvature=curvature,
+            floor=floor,
+            gram_center=self.gram_center if curvature == "full" else None,
+            separation=separation,
+        )
+        self._visits.appendleft(_Visit(w.copy(), (curvature, floor), answer))
+        return answer
+
+    def sweep(self, w: Array, curvature: str | None = None, floor: float = 0.0) -> Sweep:
+        answer = self._visit(w, curvature, floor)
+        second = answer["curvature"] if curvature else None
+        return Sweep(w, answer["value"], answer["gradient"], answer["size"], second)
+
+    def mean_loss(self, w: Array) -> float:
+        if not self.has_value:
+            return math.nan
+        if self._is_summarised(w):
+            return self._summary.mean_loss(w[-2:])
+        return self._visit(w)["value"]
+
+    def slopes(self, w: Array, direction: Array, steps: Array) -> Array:
+        """What `along` gives at each of several steps, in one round."""
+        return self.ask(tasks.slopes, w=w, direction=direction, steps=steps)["slopes"]
+
+    def intercept_terms(self, w: Array) -> InterceptTerms:
+        if self._is_summarised(w):
+            return self._summary.intercept_terms(w[-2:])
+
+        # Whole sweeps, so that the one at the best intercept is at hand when the search ends.
+        def at(shift: Array) -> tuple[Array, float, Callable[[], Array]]:
+            shifted = w.copy()
+            shifted[-1] += shift
+            answer = self._visit(shifted)
+            return answer["b_slope"], answer["b_size"], lambda: answer["b_curvature"]
+
+        return at
+
+    def _is_summarised(self, w: Array) -> bool:
+        return self.classes is not None and not self._has_offsets and not w[:-1].any()
+
+    @cached_property
+    def _summary(self) -> LinearProblem:
+        """The problem at x = 0 with one row for each class, or else for the mean target."""
+        found = self._found
+        if self.classes is None:
+            y, weights = np.array([found["targets"] / found["weight"]]), None
+        else:
+            y = encode_labels(self.classes, self.classes, self.loss)
+            weights = found["totals"] / found["weight"] * len(y)
+        rows = Rows((len(y), 1), Workers(1), np.zeros((len(y), 1)))
+        return LinearProblem(
+            rows, y, weights, None, self.loss, self.classes, l2=0.0, l1=0.0, fit_intercept=True
+        )
+
+    @cached_property
+    def null(self) -> Array:
+        guess = self.zeros()
+        # A loss of the caller's may make no sense of a mean target.
+        if self.fit_intercept and (self.classes is not None or self.loss.builtin is not None):
+            guess[-1] = self._summary.null[-1]
+            guess[-1] -= self._found.get("offsets", 0.0) / self._found["weight"]
+        return self.settled(guess)
+
+    def is_separated(self, sweep: Sweep) -> bool:
+        return not self._visit(sweep.w)["overlap"]
+
+    def with_penalty(self, l2: float, l1: float) -> Self:
+        other = super().with_penalty(l2, l1)
+        if self.n_passes:  # else no fit has reported the rounds so far
+            other._earlier_rounds = self.rounds.count
+        return other
+
+    def present(self, w: Array) -> dict[str, Any]:
+        return super().present(w) | {"n_rounds": self.rounds.count - self._earlier_rounds}
+
+    def identity(self) -> dict[str, Any]:
+        names = "X", "y", "sample_weight", "offset"
+        return {
+            "l2": self.l2,
+            "l1": self.l1,
+            "shape": [self.n, self.p, self.K],
+            "chunks": [len(self.rounds.chunks), sum(c.first_row for c in self.rounds.chunks)],
+            "loss": self.loss.name if self.loss.builtin is None else repr(self.loss.builtin),
+            "fit_intercept": self.fit_intercept,
+            **dict(zip(names, self._found["checksums"].tolist(), strict=True)),
+        }

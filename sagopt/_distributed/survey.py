@@ -1,0 +1,111 @@
+"""The first round: check every chunk, and learn what does not depend on x."""
+
+import re
+import zlib
+from typing import Any
+
+import numpy as np
+from dask.sizeof import sizeof
+
+from sagopt._arrays import Array
+from sagopt._distributed.rounds import Piece
+from sagopt._distributed.tasks import Answer, Setting, add, read
+from sagopt._input import targets
+from sagopt._input.numbers import as_finite
+from sagopt._workers import Workers
+from sagopt.losses._contract import Loss
+
+MOST_LABELS = 10_000  # in a chunk; any more are measurements, and would flood the caller
+
+
+def survey(piece: Piece, span: range, setting: Setting) -> Answer | Exception:
+    """Weighted sums over a chunk. A fault is returned, so that the earliest can be reported."""
+    try:
+        with Workers(setting.threads) as workers:
+            return _survey(piece, span, setting, workers)
+    except (TypeError, ValueError) as error:
+        error.add_note(f"Found in the chunk of rows {span[0]} to {span[-1]}.")
+        return error
+
+
+def merge(first: Answer | Exception, second: Answer | Exception) -> Answer | Exception:
+    if isinstance(first, Exception):
+        return first
+    if isinstance(second, Exception):
+        return second
+    if "labels" not in first:
+        return add(first, second)
+    try:
+        parts = [first["labels"], second["labels"]]
+        if len({labels.dtype.kind in "US" for labels in parts if len(labels)}) > 1:
+            parts = [labels.astype(object) for labels in parts]  # keep numbers from becoming text
+        labels = np.concatenate([labels for labels in parts if len(labels)] or parts[:1])
+        classes = targets.distinct_labels(labels, None)
+    except TypeError as error:
+        return error
+    totals = np.concatenate([first["totals"], second["totals"]])
+    merged = {"labels": classes, "totals": np.bincount(classes.searchsorted(labels), totals)}
+    return add({name: first[name] for name in first if name not in merged}, second) | merged
+
+
+def _survey(piece: Piece, span: range, setting: Setting, workers: Workers) -> Answer:
+    loss = setting.loss.open()
+    rows, y, given = read(piece, span, setting, loss, workers)
+    weights = np.ones(rows.n) if given is None else given
+    # Scaled for the sums over columns, which large weights could overflow.
+    total = weights.sum()
+    shares = weights[:, None] / (total or 1.0)
+    answer: Answer = {
+        "bytes": sizeof(piece),
+        "weight": total,
+        "norms": rows.norms.sum(),
+        "sums": total * rows.transposed_times(shares)[:-1],
+        "squares": total * rows.transposed_times(shares, power=2)[:-1],
+        "holes": rows.shares < 1,
+        "least": 0.0,
+    }
+    if loss.two_class or loss.multinomial:
+        answer |= _label_totals(y, weights, loss)
+    else:
+        _let_loss_check(y, span, loss)
+        answer["targets"] = (weights * y).sum()
+        if loss.builtin is not None:
+            answer["least"] = (weights * loss.builtin._least(y)).sum()
+    offsets = piece.get("offset")
+    if offsets is not None:
+        offsets = as_finite(offsets, "offset", span[0])
+        if not loss.multinomial:
+            offsets = targets.check_offsets(offsets, rows.n, 1, span[0])
+            answer["offsets"] = (weights * offsets).sum()
+    sums = rows.checksum, _checksum(y), _checksum(given), _checksum(offsets)
+    answer["checksums"] = np.array(sums, np.uint64) * np.uint64(2 * span[0] + 1)
+    return answer
+
+
+def _label_totals(labels: Array, weights: Array, loss: Loss) -> Answer:
+    classes = targets.distinct_labels(labels, weights)
+    if len(classes) > MOST_LABELS:
+        raise ValueError(
+            f"y has more than {MOST_LABELS} distinct labels, but the loss {loss.name} is for "
+            "classes. Use a regression loss for numbers."
+        )
+    counted = weights > 0
+    totals = np.bincount(classes.searchsorted(labels[counted]), weights[counted])
+    return {"labels": classes, "totals": totals}
+
+
+def _let_loss_check(y: Array, span: range, loss: Loss) -> None:
+    try:
+        targets.let_loss_check(y, loss)
+    except ValueError as error:
+        if loss.builtin is None:
+            raise
+        # The contract gives a loss only the targets, so it counts rows from the chunk's first.
+        message = re.sub(r"(?<=at row )\d+", lambda row: str(span[int(row[0])]), str(error))
+        raise ValueError(message) from None
+
+
+def _checksum(array: Any) -> int:
+    if array is None:
+        return 0
+    return zlib.crc32(repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes())

@@ -1,0 +1,122 @@
+"""What a round does with one chunk. Every task is pure, so Dask may run it again anywhere."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sagopt._arrays import Array
+from sagopt._distributed.parcel import Parcel
+from sagopt._distributed.rounds import Piece
+from sagopt._input import targets
+from sagopt._input.matrix import check_matrix
+from sagopt._problem.linear import LinearProblem
+from sagopt._problem.rows import Rows
+from sagopt._workers import Workers
+from sagopt.losses._contract import Loss
+
+Answer = dict[str, Any]  # a chunk's share of each quantity, so that answers add up
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a chunk must know of the whole. The survey supplies the fields that have defaults."""
+
+    loss: Parcel
+    p: int
+    fit_intercept: bool
+    threads: int
+    n: int = 0
+    total_weight: float = 0.0
+    classes: Array | None = None
+
+
+def add(first: Answer, second: Answer) -> Answer:
+    return {name: first[name] + second[name] for name in first}
+
+
+def read(
+    piece: Piece, span: range, setting: Setting, loss: Loss, workers: Workers
+) -> tuple[Rows, Array, Array | None]:
+    """A chunk's checked rows, its targets or labels, and its weights."""
+    X, first, n = piece["X"], span[0], len(span)
+    if hasattr(X, "to_scipy_sparse"):  # from the `sparse` package
+        X = X.to_scipy_sparse()
+    if np.shape(X) != (n, setting.p):
+        raise ValueError(
+            f"The chunk of X at row {first} has shape {np.shape(X)}, but Dask was told "
+            f"{(n, setting.p)}. Correct the shape, or call X.compute_chunk_sizes()."
+        )
+    if loss.holds_gil:
+        workers.count = 1
+    rows = check_matrix(X, workers, first)
+    weights = targets.check_weights(piece.get("sample_weight"), n, first)
+    classified = loss.two_class or loss.multinomial
+    check = targets.check_labels if classified else targets.check_numeric_targets
+    return rows, check(piece["y"], n, first), weights
+
+
+def on_problem(task: Callable[..., Answer]) -> Callable[..., Answer]:
+    """From a function of a chunk's problem that gives means, to a task that gives shares."""
+
+    def run(piece: Piece, span: range, question: tuple[Setting, dict[str, Any]]) -> Answer:
+        setting, arguments = question
+        with Workers(setting.threads) as workers:
+            problem = _problem(piece, span, setting, workers)
+            means = task(problem, **arguments)
+        shares = {name: mean * (problem.n / setting.n) for name, mean in means.items()}
+        return shares | {"norms": problem.rows.norms.sum()}
+
+    run.__name__, run.__qualname__ = task.__name__, task.__qualname__  # so it pickles by name
+    return run
+
+
+def _problem(piece: Piece, span: range, setting: Setting, workers: Workers) -> LinearProblem:
+    loss, classes = setting.loss.open(), setting.classes
+    rows, y, weights = read(piece, span, setting, loss, workers)
+    if classes is not None:
+        y = targets.encode_labels(y, classes, loss)
+        targets.let_loss_check(y, loss)
+    K = len(classes) if classes is not None and loss.multinomial else 1
+    return LinearProblem(
+        rows,
+        y,
+        None if weights is None else weights / setting.total_weight * setting.n,
+        targets.check_offsets(piece.get("offset"), rows.n, K, span[0]),
+        loss,
+        classes,
+        l2=0.0,
+        l1=0.0,
+        fit_intercept=setting.fit_intercept,
+    )
+
+
+@on_problem
+def sweep(
+    problem: LinearProblem,
+    w: Array,
+    curvature: str | None,
+    floor: float,
+    gram_center: Array | None,
+    separation: bool,
+) -> Answer:
+    """A sweep, and with it all else that the certificate could ask about w."""
+    if gram_center is not None:
+        problem.gram_center = gram_center
+    found = problem.sweep(w, curvature, floor)
+    answer: Answer = {"value": found.value, "gradient": found.gradient, "size": found.size}
+    if found.curvature is not None:
+        answer["curvature"] = found.curvature
+    if problem.fit_intercept:
+        slope, size, bend = problem.intercept_terms(w)(np.zeros(problem.K))
+        answer |= {"b_slope": slope, "b_size": size, "b_curvature": bend()}
+    if separation:
+        answer["overlap"] = float(not problem.is_separated(found))
+    return answer
+
+
+@on_problem
+def slopes(problem: LinearProblem, w: Array, direction: Array, steps: Array) -> Answer:
+    slope = problem.along(w, direction)
+    return {"slopes": np.array([slope(t) for t in steps])}
