@@ -48,7 +48,9 @@ def plot_path(results: Iterable[OptimizeResult], ax: "Axes | None" = None) -> "A
         rest = coefficients[:, ranked[MOST_LINES:]].T
         curves = np.stack([np.broadcast_to(penalties, rest.shape), rest], axis=-1)
         collections = require("matplotlib.collections", "plot")
-        ax.add_collection(collections.LineCollection(curves, colors="0.8", linewidths=0.5, zorder=1))
+        ax.add_collection(
+            collections.LineCollection(curves, colors="0.8", linewidths=0.5, zorder=1)
+        )
     for j in np.sort(ranked[:MOST_LINES]):
         index = ", ".join(map(str, np.unravel_index(j, path[0].x.shape)))
         ax.plot(penalties, coefficients[:, j], ".-", markersize=3, label=f"x[{index}]")

@@ -11,7 +11,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.optimization import cull
 
-from sagopt._distributed.layout import Chunk, Graph, constant, lay_out
+from sagopt._distributed.layout import Graph, constant, lay_out
 from sagopt._memory import _memory_limit
 
 FAN_IN = 8

@@ -40,7 +40,7 @@ class Lbfgs(Descent):
         full = objective.center**2 * b_curvature > 0.5 * x_curvature
         center = objective.center * full
         spread = np.maximum(x_curvature - center**2 * b_curvature, 1e-6 * x_curvature)
-        spread += objective.l2 + T["C"] * objective.l2
+        spread += objective.l2
         out = np.zeros_like(v)
         out[:-1] = (v[:-1] - center * v[-1]) / np.where(spread > 0, spread, 1.0)
         if objective.fit_intercept:
@@ -97,6 +97,3 @@ class Lbfgs(Descent):
         if there.curvature is not None:
             # Keeping some of the old diagonal stops a flat stretch of the loss from zeroing it.
             self.diagonal = np.maximum(there.curvature, self.diagonal / 10)
-
-
-T = dict(C=0.0)

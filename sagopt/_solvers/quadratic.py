@@ -96,7 +96,7 @@ def _lasso(A: Array, gradient: Array, x: Array, l1: Array) -> Array:
                 dropped = np.where(crossing, -start, step)
                 when = np.where(crossing, -start / step, np.inf)
                 step = np.where(when == when.min(), -start, when.min() * step)
-                step = min(dropped, step, key=lambda s: dot(s, slope + block @ s / 2))  # noqa: B023
+                step = min(dropped, step, key=lambda s: dot(s, slope + block @ s / 2))
             x[free] += step
             gradient += step @ A[free]
             if not crossing.any():

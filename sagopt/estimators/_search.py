@@ -89,7 +89,9 @@ class PenaltySearch(LinearModel):
         shared.update(loss=self._find_loss(), random_state=self._seed())
         scorer = None
         if self.scoring is not None or not resolve(self.loss_).has_value:
-            if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
+            if not (
+                self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)
+            ):
                 raise TypeError(f"scoring must be one name or one scorer, not {self.scoring!r}.")
             scorer = check_scoring(self._fold_type(**shared), self.scoring)
         paths = [(l2, self.l1s_) for l2 in self.l2s_]
@@ -152,7 +154,9 @@ def _score(model: OnePenalty, test: Data, outputs: int, scorer: Any) -> float:
     weights = test.weights
     if scorer is None:
         # Explicit weights, so that a class which the training rows lack gets none.
-        weights = model._weights(test._replace(weights=np.ones(len(test.y)) if weights is None else weights))
+        weights = model._weights(
+            test._replace(weights=np.ones(len(test.y)) if weights is None else weights)
+        )
     if weights is not None and not weights.any():
         return np.nan
     if scorer is not None:

@@ -305,7 +305,9 @@ def test_labels_that_cannot_be_classes_are_refused():
 
 @dense_and_sparse
 def test_a_negative_count_is_located(form):
-    assert_refused("y is negative .* row 4.*Poisson", form(X), spoiled(y**2, 4, -1.0), loss="poisson")
+    assert_refused(
+        "y is negative .* row 4.*Poisson", form(X), spoiled(y**2, 4, -1.0), loss="poisson"
+    )
 
 
 def loss_with(**attributes):
