@@ -1,6 +1,7 @@
 """What a run reports."""
 
 import textwrap
+from contextvars import ContextVar
 from enum import IntEnum
 
 import numpy as np
@@ -9,6 +10,11 @@ from scipy.optimize import OptimizeResult
 
 class ConvergenceWarning(UserWarning):
     """A run ended without reaching its tolerance."""
+
+
+# A list here takes the messages in place of warnings, for the estimators to report as one.
+# `warnings.catch_warnings` would not do, because all threads share it.
+held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class Status(IntEnum):

@@ -13,7 +13,7 @@ PACKAGE = Path(sagopt.__file__).parent
 PUBLIC = {
     "sagopt": """
         ConvergenceWarning State Status available_losses check_loss get_loss losses minimize
-        minimize_path minimize_sum register_loss unregister_loss
+        minimize_path minimize_sum plot_path register_loss unregister_loss
     """,
     "sagopt.minimize": "minimize",
     "sagopt.losses": "Huber Logistic Multinomial Poisson SmoothedHinge Squared SquaredHinge",

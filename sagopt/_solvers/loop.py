@@ -15,7 +15,7 @@ from sagopt._arrays import Array
 from sagopt._extras import require
 from sagopt._input.options import Options
 from sagopt._problem.certificate import Certificate, certify, polish
-from sagopt._result import ConvergenceWarning, Result, Status
+from sagopt._result import ConvergenceWarning, Result, Status, held_warnings
 from sagopt._solvers.base import Solver
 from sagopt._solvers.choose import successor
 from sagopt._solvers.report import describe
@@ -72,7 +72,10 @@ def run(solver: Solver, started: float) -> tuple[Result, Solver]:
         status = Status.DIVERGED
     message = describe(status, solver, certificate, nit)
     if status in _FAILURES or (status == Status.MAX_PASSES and options.tol > 0):
-        warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
+        if (held := held_warnings.get()) is None:
+            warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
+        else:
+            held.append(message)
     result = Result(
         message=message,
         success=status == Status.CONVERGED,

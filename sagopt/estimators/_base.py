@@ -120,6 +120,9 @@ class LinearModel(CarriesLosses, ABC):
                 "fit_intercept": self.fit_intercept,
             }
 
+    def _problem_count(self, outputs: int) -> int:
+        return 1 if isinstance(self.loss_, Multinomial) else outputs
+
     def _options(self) -> dict[str, Any]:
         """The arguments of `minimize` that say how to solve."""
         return {name: getattr(self, name) for name in _OPTIONS} | {"rng": self._seed()}
@@ -134,18 +137,17 @@ class LinearModel(CarriesLosses, ABC):
 
     def _solve(self, data: Data, outputs: int, l2: Any, l1: Any, start: Array | None) -> None:
         """Fit at one penalty. `start` has a row for each output."""
-        joint = isinstance(self.loss_, Multinomial)
-        count = 1 if joint else outputs
-        starts = [None] * count if start is None else [start.T] if joint else list(start)
+        count = self._problem_count(outputs)
+        starts = [None] * count if start is None else [start.T] if count < outputs else list(start)
         penalties = _for_each(l2, "l2", count), _for_each(l1, "l1", count)
         options, results = self._options(), []
         problems = zip(self._problems(data, outputs), *penalties, starts, strict=True)
-        with _convergence.muted():
+        with _convergence.held() as messages:
             for problem, l2, l1, x0 in problems:
                 results.append(minimize(**problem, l2=l2, l1=l1, x0=x0, **options))
                 results[-1].state = None  # it holds numbers for every row
         self._adopt(results)
-        _convergence.warn(_convergence.complaints(results, self.tol), count)
+        _convergence.warn(messages, count)
 
     def _adopt(self, results: list[OptimizeResult]) -> None:
         """Become the model that has these results, one for each problem."""

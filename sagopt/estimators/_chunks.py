@@ -7,7 +7,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import DTypeLike
+
+from sagopt._arrays import Array
 
 
 def is_dask(data: Any) -> bool:
@@ -32,6 +35,28 @@ def gathered(*arrays: Any) -> tuple[Any, ...]:
     import dask
 
     return dask.compute(*arrays, traverse=False)
+
+
+def take_rows(X: Any, rows: Array) -> Any:
+    """X[rows] for sorted rows. Dask's own indexing would move rows between chunks."""
+    if not is_dask(X):
+        return X[rows]
+    import dask
+    import dask.array as da
+
+    edges = np.cumsum([0, *X.chunks[0]])
+    picks = np.split(rows, np.searchsorted(rows, edges[1:-1]))
+    pieces = (
+        da.from_delayed(
+            dask.delayed(_pick)(block, pick - first), (len(pick), X.shape[1]), meta=X._meta
+        )
+        for block, pick, first in zip(X.to_delayed().ravel(), picks, edges[:-1], strict=True)
+    )
+    return da.concatenate(list(pieces))
+
+
+def _pick(block: Any, rows: Array) -> Any:
+    return (block.tocsr() if sp.issparse(block) else block)[rows]
 
 
 def summarize(function: Callable[..., Any], *arrays: Any) -> list[Any]:

@@ -1,53 +1,27 @@
 """Report unfinished fits with a warning that scikit-learn's filters and sagopt's both match."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 
 import sklearn.exceptions
-from scipy.optimize import OptimizeResult
 
-import sagopt
-from sagopt import Status
-
-_muted = ContextVar("muted", default=False)
+from sagopt import _result
 
 
-class ConvergenceWarning(sagopt.ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
+class ConvergenceWarning(_result.ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
     """An estimator's fit ended without reaching its tolerance."""
 
 
-class _MatchesWhileMuted(type):
-    def __subclasscheck__(cls, category: type) -> bool:
-        return _muted.get() and category is sagopt.ConvergenceWarning
-
-
-class _Muted(Warning, metaclass=_MatchesWhileMuted):
-    """A filter on this category acts only inside `muted`, and only in that thread."""
-
-
 @contextmanager
-def muted() -> Iterator[None]:
-    """Hold back `minimize`'s own warning.
-
-    `warnings.catch_warnings` is shared by all threads, so fits that overlap could leave it muted
-    for good.
-    """
-    warnings.simplefilter("ignore", _Muted)
-    token = _muted.set(True)
+def held() -> Iterator[list[str]]:
+    """Collect the messages that `minimize` would warn with."""
+    messages: list[str] = []
+    token = _result.held_warnings.set(messages)
     try:
-        yield
+        yield messages
     finally:
-        _muted.reset(token)
-
-
-def complaints(results: Iterable[OptimizeResult], tol: float) -> list[str]:
-    """The messages of the results that `minimize` would have warned of."""
-    as_asked = [Status.CONVERGED, Status.STOPPED, Status.ROWS_ENDED]
-    if tol == 0:
-        as_asked.append(Status.MAX_PASSES)
-    return [result.message for result in results if result.status not in as_asked]
+        _result.held_warnings.reset(token)
 
 
 def warn(messages: list[str], fits: int, kind: str = "fits") -> None:

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import is_regressor
+from sklearn.utils import get_tags
 from sklearn.utils.validation import validate_data
 
 from sagopt._input.numbers import as_finite, one_per_row
 from sagopt._input.targets import check_total_weight, check_weights
-from sagopt.estimators._chunks import as_rows, is_dask
+from sagopt.estimators._chunks import as_rows, is_dask, take_rows
 
 FLOATS = [np.float64, np.float32]
 
@@ -21,12 +22,15 @@ class Data(NamedTuple):
     offset: Any
 
     def take(self, rows: Any) -> "Data":
-        return Data(*(None if part is None else part[rows] for part in self))
+        """These rows, in their order in the data. Only X may be a Dask array."""
+        rows = np.sort(np.arange(len(self.y))[rows])
+        rest = (None if part is None else part[rows] for part in self[1:])
+        return Data(take_rows(self.X, rows), *rest)
 
 
 def check_fit_data(estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
-    """Check what `fit` was given, and record the columns of X. Its values are left to `minimize`."""
-    several = is_regressor(estimator)
+    """Check what `fit` was given, and record the columns of X. `minimize` checks its values."""
+    several = get_tags(estimator).target_tags.multi_output
     if is_dask(X):
         _check_dask_columns(estimator, X, y=y, reset=True)
         y = as_rows(y)
@@ -43,7 +47,7 @@ def check_fit_data(estimator: Any, X: Any, y: Any, sample_weight: Any, offset: A
             ensure_all_finite=False,
             multi_output=several,
         )
-        if several:
+        if is_regressor(estimator):
             y = as_finite(y, "y")
     n = len(y)
     if isinstance(sample_weight, Real):

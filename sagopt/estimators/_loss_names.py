@@ -14,8 +14,8 @@ from typing import Any, Self
 from joblib import wrap_non_picklable_objects
 from sklearn.base import BaseEstimator
 
+from sagopt.losses import _registry
 from sagopt.losses._builtin import BUILTIN_TYPES
-from sagopt.losses._registry import _losses, get_loss
 
 _STOCK = {kind._name: kind() for kind in BUILTIN_TYPES}
 
@@ -28,7 +28,7 @@ class CarriesLosses(BaseEstimator):
         if not isinstance(self.loss, str):
             return self.loss
         packed = vars(self).get("_packed_losses", {}).get(self.loss)
-        return get_loss(self.loss) if packed is None else pickle.loads(packed)
+        return _registry.get_loss(self.loss) if packed is None else pickle.loads(packed)
 
     def __sklearn_clone__(self) -> Self:
         twin = super().__sklearn_clone__()
@@ -47,7 +47,7 @@ class CarriesLosses(BaseEstimator):
 
 def _pack_registered() -> dict[str, bytes]:
     packed = {}
-    for name, loss in _losses.copy().items():
+    for name, loss in _registry._losses.copy().items():
         if isinstance(loss, EntryPoint) or (name in _STOCK and _STOCK[name] == loss):
             continue
         # A loss that cannot be pickled must not stop estimators that do not use it.

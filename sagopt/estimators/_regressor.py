@@ -36,9 +36,10 @@ class _Regressor(RegressorMixin, LinearModel):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
         named = isinstance(self.loss, str) and self.loss == "poisson"
         tags.target_tags.positive_only = named or isinstance(self.loss, Poisson)
+        # To scikit-learn, a regressor of several targets is one that takes negative ones.
+        tags.target_tags.multi_output = not tags.target_tags.positive_only
         return tags
 
     def _study(self, data: Data) -> int:
@@ -62,7 +63,8 @@ class SAGRegressor(_Regressor, OnePenalty):
     """A linear regressor with any loss, and a proof of how well it was fitted.
 
     The defaults give the model of scikit-learn's `Ridge()`. Each column of a two-dimensional y is
-    fitted on its own. Parameters not listed here are those of `sagopt.minimize`.
+    fitted on its own; the Poisson loss takes one column. Parameters not listed here are those of
+    `sagopt.minimize`.
 
     Args:
         loss: A registered name or a loss object.

@@ -10,14 +10,14 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
 from sagopt._arrays import Array
-from sagopt._input.matrix import check_matrix
-from sagopt._input.problem import check_problem
+from sagopt._distributed.route import route_for
+from sagopt._input.options import check_options
 from sagopt._input.scalars import check_number
 from sagopt._path import minimize_path
 from sagopt._workers import Workers
 from sagopt.estimators import _convergence
 from sagopt.estimators._base import LinearModel, OnePenalty
-from sagopt.estimators._chunks import is_dask
+from sagopt.estimators._chunks import as_rows, gathered, is_dask
 from sagopt.estimators._data import Data
 from sagopt.losses._native import Native
 from sagopt.losses._registry import resolve
@@ -43,24 +43,24 @@ class PenaltySearch(LinearModel):
         """Score every penalty on every fold, then fit all the rows at the best one.
 
         Args:
-            X: An array, a SciPy sparse matrix or a data frame.
+            X: An array, a SciPy sparse matrix, a data frame, or a Dask array or data frame.
             y: The target of each row.
             sample_weight: A weight >= 0 for each row, used in fitting and in scoring.
             offset: A number added to each row's score, or one for each row and output.
             groups: The group of each row, for a `cv` that needs them.
         """
-        if is_dask(X):
-            raise TypeError(
-                f"{type(self).__name__} cannot take a Dask X, because its folds pick rows by "
-                f"number. Choose the penalty on a sample held in memory, then fit "
-                f"{self._fold_type.__name__}(l2=search.l2_, l1=search.l1_) on the whole."
-            )
+        if is_dask(X) and self.n_jobs not in (None, 1):
+            raise ValueError("n_jobs cannot apply to a Dask X, whose scheduler shares the work.")
         data, outputs = self._begin(X, y, sample_weight, offset)
-        with Workers(1) as workers:
-            check_matrix(data.X, workers)  # here, so that no row is reported by its place in a fold
-        self.l2s_, self.l1s_ = self._l2_grid(data), self._l1_grid(data, outputs)
+        if is_dask(X):  # splitters and scorers need the targets in memory
+            *rest, groups = gathered(*data[1:], groups)
+            data = Data(as_rows(X), *rest)
+        # The whole is checked first, so that no row is reported by its place in a fold.
+        strongest = max(map(self._zeroing_l1, self._problems(data, outputs))) or 1.0
+        self.l1s_ = AUTO_L1 * strongest if _is_auto(self.l1) else _check_grid(self.l1, "l1")
+        self.l2s_ = self._l2_grid(data)
         splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
-        self._score_grid(data, list(splitter.split(data.X, data.y, groups)))
+        self._score_grid(data, outputs, list(splitter.split(data.X, data.y, groups)))
         self.l2_, self.l1_ = self._best()
         self._solve(data, outputs, self.l2_, self.l1_, None)
         return self
@@ -72,27 +72,22 @@ class PenaltySearch(LinearModel):
             return AUTO_L2 / total
         return _check_grid(1 / total if self.l2 is None else self.l2, "l2")
 
-    def _l1_grid(self, data: Data, outputs: int) -> Array:
-        if not _is_auto(self.l1):
-            return _check_grid(self.l1, "l1")
-        slopes = []
+    def _zeroing_l1(self, problem: dict[str, Any]) -> float:
+        """The least L1 penalty that makes every coefficient zero."""
+        route = route_for(problem["X"], check_options())
         with Workers(1) as workers, np.errstate(all="ignore"):
-            for problem in self._problems(data, outputs):
-                null = check_problem(**problem, l2=0.0, l1=0.0, workers=workers).null_sweep
-                slopes.append(np.abs(null.gradient[:-1]).max(initial=0.0))
-        return AUTO_L1 * (max(slopes) or 1.0)
+            null = route.check_problem(**problem, l2=0.0, l1=0.0, workers=workers).null_sweep
+        return np.abs(null.gradient[:-1]).max(initial=0.0)
 
-    def _score_grid(self, data: Data, folds: list[tuple[Array, Array]]) -> None:
+    def _score_grid(self, data: Data, outputs: int, folds: list[tuple[Array, Array]]) -> None:
         shared = {field.name: getattr(self, field.name) for field in fields(self)}
         for name in ("l2", "l1", "cv", "scoring", "n_jobs"):
             del shared[name]
         shared.update(loss=self._find_loss(), random_state=self._seed())
+        if isinstance(self.scoring, list | tuple | set | dict):
+            raise TypeError(f"scoring must be one name or one scorer, not {self.scoring!r}.")
         scorer = None
         if self.scoring is not None or not resolve(self.loss_).has_value:
-            if not (
-                self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)
-            ):
-                raise TypeError(f"scoring must be one name or one scorer, not {self.scoring!r}.")
             scorer = check_scoring(self._fold_type(**shared), self.scoring)
         paths = [(l2, self.l1s_) for l2 in self.l2s_]
         if len(self.l1s_) == 1:
@@ -105,7 +100,8 @@ class PenaltySearch(LinearModel):
         shape = len(folds), len(self.l2s_), len(self.l1s_)
         self.scores_ = np.reshape([scores for scores, _ in outcomes], shape)
         messages = [message for _, messages in outcomes for message in messages]
-        _convergence.warn(messages, self.scores_.size, "cross-validation fits")
+        fits = self.scores_.size * self._problem_count(outputs)
+        _convergence.warn(messages, fits, "cross-validation fits")
 
     def _best(self) -> tuple[float, float]:
         """The penalties with the best mean score. A tie goes to the strongest."""
@@ -131,21 +127,20 @@ def _check_grid(penalty: Any, name: str) -> Array:
 def _score_path(
     model: OnePenalty, data: Data, fold: tuple[Array, Array], l2: Any, l1: Any, scorer: Any
 ) -> tuple[list[float], list[str]]:
-    """The held-out score of each penalty, and a message for each whose fit fell short."""
+    """The held-out score of each penalty, and a message for each fit that fell short."""
     train, test = map(data.take, fold)
     model.n_features_in_ = data.X.shape[1]
     outputs = model._study(train)
-    with _convergence.muted():
+    with _convergence.held() as messages:
         paths = [
             minimize_path(**problem, l2=l2, l1=l1, **model._options())
             for problem in model._problems(train, outputs)
         ]
-    scores, messages = [], []
+    scores = []
     for results in zip(*paths, strict=True):
         model._adopt(list(results))
         model.l2, model.l1 = results[0].l2, results[0].l1
         scores.append(_score(model, test, outputs, scorer))
-        messages += _convergence.complaints(results, model.tol)[:1]
     return scores, messages
 
 
@@ -162,7 +157,7 @@ def _score(model: OnePenalty, test: Data, outputs: int, scorer: Any) -> float:
     if scorer is not None:
         model._implied_offset = test.offset
         return scorer(model, *test[:2], **({} if weights is None else {"sample_weight": weights}))
-    u, loss = model._scores(test.X, test.offset), resolve(model.loss_)
+    u, loss = np.asarray(model._scores(test.X, test.offset)), resolve(model.loss_)
     targets = list(model._targets(test.y))
     if loss.multinomial:
         values = loss.source.value(u, targets[0])

@@ -1,6 +1,7 @@
 """scikit-learn's own estimator checks, with none expected to fail."""
 
 import pytest
+from sklearn.base import clone
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
     parametrize_with_checks,
@@ -8,21 +9,21 @@ from sklearn.utils.estimator_checks import (
 
 from sagopt.estimators import SAGClassifier, SAGClassifierCV, SAGRegressor, SAGRegressorCV
 
-# Weights are compared with repeated rows to 1e-7 in the predictions, which is 1e-14 in the gap.
-TIGHT = 1e-20
-SEARCH = {"l2": [0.1, 0.01], "cv": 2, "tol": TIGHT}
 ESTIMATORS = [
-    SAGClassifier(tol=TIGHT),
-    SAGClassifier("squared_hinge", tol=TIGHT),
-    SAGRegressor(tol=TIGHT),
-    SAGRegressor("poisson", tol=TIGHT),
-    SAGClassifierCV(**SEARCH),
-    SAGRegressorCV(**SEARCH),
+    SAGClassifier(),
+    SAGClassifier("squared_hinge"),
+    SAGRegressor(),
+    SAGRegressor("poisson"),
+    SAGClassifierCV(l2=[0.1, 0.01], cv=2),
+    SAGRegressorCV(l2=[0.1, 0.01], cv=2),
 ]
 
 
 @parametrize_with_checks(ESTIMATORS)
 def test_estimator_passes_the_check(estimator, check):
+    if "sample_weight_equivalence" in check.func.__name__:
+        # These compare predictions to 1e-7, and the gap goes as the square of that error.
+        estimator = clone(estimator).set_params(tol=1e-20)
     check(estimator)
 
 
