@@ -1,5 +1,8 @@
 """Minimise a quadratic model of the mean loss, plus the penalty."""
 
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -8,6 +11,7 @@ from sagopt._kernels import core
 from sagopt._memory import require_memory
 from sagopt._problem.intercept import class_hessian
 from sagopt._problem.objective import Objective
+from sagopt._workers import interruptibly
 
 
 def hessian_bytes(objective: Objective, rows: int) -> int:
@@ -68,6 +72,11 @@ def _solve(A: Array, b: Array) -> Array:
     """A^-1 b, inflating the diagonal as far as rounding has made that necessary."""
     for jitter in (0.0, 1e-10, 1e-7, 1e-4, 1e-1):
         shifted = A + np.diag(jitter * A.diagonal()) if jitter else A
+        if len(A) > 2000:  # SciPy's factorisation is quicker, but holds the GIL and defers Ctrl-C
+            with suppress(np.linalg.LinAlgError):
+                factor = interruptibly(partial(np.linalg.cholesky, shifted), len(A) ** 3 / 80)
+                return lapack.dpotrs(factor.T, b)[0]
+            continue
         _, solution, failed = lapack.dposv(shifted.T, b, lower=True)
         if not failed:
             return solution
