@@ -1,6 +1,7 @@
 """Problems on which solvers of this kind are known to go wrong."""
 
 import math
+import time
 
 import numpy as np
 import pytest
@@ -130,6 +131,24 @@ def test_sparse_equals_dense_at_every_penalty(method, loss, l2):
     known = Known(*sample(loss), loss, l2, True)
     dense, sparse = (known.solve(form, method=method) for form in (np.array, sp.csr_array))
     assert_allclose(sparse.x, dense.x, atol=1e-3 * np.abs(known.x).max())
+
+
+@pytest.mark.parametrize("method", ["sag", "saga", "point-saga"])
+def test_a_pass_over_a_million_columns_costs_about_the_same_at_every_penalty(method):
+    n, p = 20_000, 10**6
+    columns = np.arange(30 * n) * 7919 % p  # so many are used that none can be dropped
+    X = sp.csr_array((np.ones(30 * n), columns, np.arange(n + 1) * 30), (n, p))
+
+    def cost(**options):
+        started = time.process_time()
+        minimize(X, np.arange(n) % 2, method=method, tol=0, max_passes=1, n_threads=1, **options)
+        return time.process_time() - started
+
+    costs = [cost(l2=l2) for l2 in (1e-12, 1.0, 1e6)]
+    if method != "point-saga":
+        costs += [cost(l2=1e3, step=product / 1e3) for product in (0.9, 1.0)]
+    # Visiting every column whenever x must be rescaled would cost hundreds of times as much.
+    assert max(costs) < 10 * min(costs)
 
 
 @dense_and_sparse

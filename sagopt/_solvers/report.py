@@ -44,4 +44,5 @@ def describe(status: Status, solver: Solver, certificate: Certificate, nit: int)
     remedies = ["raise max_passes", "loosen tol", "raise l2"]
     if solver.name != "sum" and (options.method != "auto" or options.row_options):
         remedies.insert(0, "use method='auto' with its default options")
-    return f"Did not converge in max_passes={nit} passes: {standing}. You can {', or '.join(remedies)}."
+    advice = ", or ".join(remedies)
+    return f"Did not converge in max_passes={nit} passes: {standing}. You can {advice}."

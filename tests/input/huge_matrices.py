@@ -6,8 +6,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.special import softmax
 
-from sagopt import minimize
+from sagopt import _memory, minimize
+from sagopt._input.options import check_options
+from sagopt._input.problem import check_problem
+from sagopt._solvers.sag import Sag
+from sagopt._workers import Workers
 
 P = 128
 N = 2**31 // P + 2**16  # the last 65,536 rows lie beyond entry 2^31
@@ -52,3 +57,21 @@ def test_entries_beyond_two_to_the_31_count(problem, form, method):
     print(f"\n{form} {result.method}: {time.process_time() - started:.0f} s, error {error:.1e}")
     assert abs(x[0]) > 0.5
     assert_allclose(result.x, x, atol=0.2 if quick else 1e-8)
+
+
+def test_a_table_of_rows_by_classes_reaches_beyond_two_to_the_31(monkeypatch):
+    """A whole fit would need 64 GiB. A few steps touch only a few pages of the table."""
+    monkeypatch.setattr(_memory, "_memory_limit", lambda: np.inf)
+    K, n = 1024, 2**21 + 8
+    rows, y = n - np.array([1, 2, 1, 3, 2, 1]), np.arange(n) % K
+    unused = {"sample_weight": None, "offset": None, "fit_intercept": False, "l2": 0, "l1": 0}
+    problem = check_problem(np.ones((n, 1)), y, "multinomial", workers=Workers(1), **unused)
+    solver = Sag(problem, check_options(step=0.5, sampling=rows))
+    solver.run_rows(rows)
+
+    x, table = np.zeros(K), {}
+    for i in rows:
+        table[i] = softmax(x) - (np.arange(K) == y[i])
+        x -= 0.5 * np.mean(list(table.values()), axis=0)
+    assert_allclose(solver.w[0], x, atol=1e-12)
+    assert_allclose(solver.table[n - 1], table[n - 1], atol=1e-12)
