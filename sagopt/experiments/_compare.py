@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from sagopt import textbook as tb
 from sagopt._extras import require
 from sagopt.experiments._jit import compiled
-from sagopt.experiments._optimum import optimum
 from sagopt.experiments._results import FLOOR, Comparison, Curve
+from sagopt.theory._optimum import find_optimum
 
 _VECTORISED = (tb.fg, tb.steepest, tb.afg, tb.afg_line_search, tb.lbfgs)
 
@@ -122,7 +122,9 @@ class _Contest:
         self.passes = int(passes)
         self.jit = jit
         self.seed = rng.integers(2**63)
-        self.optimum, self.gap = optimum(f)
+        best = find_optimum(f.A, lambda u: f.loss.derivative(u, f.y), f.lam, (0, f.loss.curvature))
+        self.optimum, gradient = f.full(best)
+        self.gap = float(gradient @ gradient / (2 * f.mu))
 
     def run(self, method: Any, **parameters: Any) -> tb.Trace:
         if self.jit and method not in _VECTORISED:

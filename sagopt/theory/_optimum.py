@@ -12,12 +12,13 @@ from sagopt.theory._matrix import Matrix
 
 _MAX_STEPS = 500
 _POLISHING_STEPS = 3
+_NARROW = 500  # columns; up to here, forming the Hessian of dense rows is quicker than CG
 
 
 def find_optimum(
     A: Matrix, derivative: Callable[[Array], Array], l2: float, curvatures: tuple[float, float]
 ) -> Array:
-    """Newton-CG from the loss's first derivative alone.
+    """Newton's method from the loss's first derivative alone.
 
     `derivative` maps the n predictions to the n derivatives, whose slopes lie within `curvatures`.
     SciPy's minimisers do not serve: a loss need not have values, and comparing values places x*
@@ -49,6 +50,11 @@ def find_optimum(
 
 
 def _newton_direction(A: Matrix, weights: Array, l2: float, gradient: Array) -> Array:
+    if isinstance(A, np.ndarray) and A.shape[1] <= min(_NARROW, len(A)):
+        matrix = (A.T * weights) @ A + l2 * np.eye(gradient.size)
+        # With a unit diagonal, a small column is not mistaken for a dependent one.
+        unit = np.diag(matrix) ** -0.5
+        return unit * np.linalg.lstsq(unit[:, None] * matrix * unit, -unit * gradient, None)[0]
     shape = (gradient.size, gradient.size)
     hessian = LinearOperator(shape, lambda v: A.T @ (weights * (A @ v)) + l2 * v, dtype=float)
     jacobi = sparse.diags_array(1 / ((A * A).T @ weights + l2))
