@@ -108,7 +108,7 @@ class LinearModel(CarriesLosses, ABC):
         """The arguments of `minimize` that describe each problem, but for its penalties."""
         weights, offset = self._weights(data), shape_offset(data.offset, len(data.y), outputs)
         for k, y in enumerate(self._targets(data.y)):
-            own = offset
+            own = data.offset  # one shared by all classes would change nothing, so is refused
             if offset is not None and not isinstance(self.loss_, Multinomial):
                 own = offset[:, k % offset.shape[1]]
             yield {

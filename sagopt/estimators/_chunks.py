@@ -21,8 +21,8 @@ def as_rows(data: Any) -> Any:
     """A Dask collection as an array of whole rows in chunks of known size; else a NumPy array."""
     if not is_dask(data):
         return np.asarray(data)
-    if hasattr(data, "to_dask_array"):
-        return data.to_dask_array(lengths=True)
+    if hasattr(data, "map_partitions"):  # `to_dask_array` warns of strings and categories
+        data = data.map_partitions(np.asarray)
     if np.isnan(data.shape).any():
         data = data.copy().compute_chunk_sizes()  # which works in place
     return data.rechunk({1: -1}) if data.ndim == 2 else data
@@ -30,11 +30,8 @@ def as_rows(data: Any) -> Any:
 
 def gathered(*arrays: Any) -> tuple[Any, ...]:
     """The arrays, with any of Dask's computed. Only for those with a few numbers to a row."""
-    if not any(map(is_dask, arrays)):
-        return arrays
-    import dask
-
-    return dask.compute(*arrays, traverse=False)
+    # One at a time, because Dask warns if arrays and frames are computed together.
+    return tuple(array.compute() if is_dask(array) else array for array in arrays)
 
 
 def take_rows(X: Any, rows: Array) -> Any:

@@ -51,7 +51,7 @@ def check_fit_data(estimator: Any, X: Any, y: Any, sample_weight: Any, offset: A
             y = as_finite(y, "y")
     n = len(y)
     if isinstance(sample_weight, Real):
-        sample_weight = np.full_like(y if y.ndim == 1 else y[:, 0], sample_weight, np.float64)
+        sample_weight = np.full(n, float(sample_weight))
     if is_dask(X) and is_dask(sample_weight):
         weights = one_per_row(as_rows(sample_weight), "sample_weight", n)
     elif (weights := check_weights(sample_weight, n)) is not None:
