@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 
 import numpy as np
 import pytest
@@ -122,6 +123,23 @@ def test_margins_of_ten_thousand_stay_finite(method, form):
     assert np.isfinite(far.fun)
     X[:2] = 1e4 * np.sign(X[:2])
     solve_if_able(Known(X, y, "logistic", 0.1), form, method)
+
+
+@every_method
+def test_a_gradient_whose_square_underflows_is_no_false_success(method):
+    X, y = [[1e-100], [2e-100]], [1e-100, 2e-100]
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        result = minimize(X, y, "squared", l2=1e-300, method=method, max_passes=5, rng=0)
+    assert result.gap >= 1.25e-200 * (result.x[0] - 1) ** 2
+    assert not result.success or result.x == pytest.approx(1, abs=1e-3)
+
+
+@every_method
+def test_poisson_offsets_that_overflow_are_an_honest_failure(method):
+    X, y = sample("poisson")
+    with pytest.warns(ConvergenceWarning):
+        result = minimize(X, y, "poisson", offset=np.full(60, 1e4), method=method, max_passes=5)
+    assert not result.success and np.isfinite(result.x).all()
 
 
 @every_method

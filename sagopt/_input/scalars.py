@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from sagopt._input.numbers import LARGEST
+
 
 def check_number(value: Any, name: str, *, positive: bool = False) -> float:
     """A finite number that is at least zero, or above zero if `positive`."""
@@ -19,6 +21,8 @@ def check_number(value: Any, name: str, *, positive: bool = False) -> float:
     number = math.inf if isinstance(value, int) and value.bit_length() > 1023 else float(value)
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
         raise ValueError(wanted)
+    if number > LARGEST:
+        raise ValueError(f"{name} is {number:g}, which would overflow. The limit is {LARGEST:g}.")
     return number
 
 

@@ -59,6 +59,8 @@ def _integers(array: Any, name: str) -> Array:
     array = np.asarray(array)
     if array.ndim != 1 or (array.dtype.kind not in "iu" and array.size):
         raise refuse_structure(f"`{name}` is not a vector of integers")
+    if array.size and array.dtype.kind == "u" and int(array.max()) >= 2**63:  # it would wrap around
+        raise refuse_structure(f"`{name}` holds {array.max()}, which is out of range")
     return np.require(array, np.int32 if array.dtype == np.int32 else np.int64, ["C", "A"])
 
 

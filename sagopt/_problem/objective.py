@@ -110,7 +110,12 @@ class Objective(ABC):
         if not self.fit_intercept:
             return w
         best = w.copy()
-        best[-1] += best_shift(self.intercept_terms(w), w[-1])
+        for _ in range(30):
+            shift = best_shift(self.intercept_terms(best), best[-1])
+            best[-1] += shift
+            # Coming from far away, the sum cancels and leaves mostly the rounding of the old b.
+            if not np.abs(shift).max() > 1e4 * (1 + np.abs(best[-1]).max()):
+                break
         return best
 
     @cached_property

@@ -130,7 +130,7 @@ class PointSaga(Solver):
         """Theory's step for mu = l2 is only an upper limit: the data's curvature adds to mu."""
         n_mu = self.objective.n * self.objective.l2
         theory = 2 / max(n_mu + math.sqrt(n_mu) * math.sqrt(n_mu + 4 * L), 1e-100)
-        base = min(theory, 2 / L if L > 1e-100 else 1.0)
+        base = min(theory, 2 / L if L > 1e-100 else 1.0) or 1e-300  # L can overflow
         self.boost = min(self.boost, 1.2 * theory / base, 100.0)
         self.boost = max(self.boost, min(1.0, 0.3 / (base * L or 1.0)))
         return self.boost * base

@@ -208,7 +208,9 @@ def test_other_malformed_structures_are_refused():
     coo.row[0], lil.rows[1][0] = 12, 4
     ragged.data[1].append(1.0)
     dia.offsets = dia.offsets[1:]
-    for bad in (coo, lil, ragged, dia):
+    wrapped = sp.dia_array(X)
+    wrapped.offsets = wrapped.offsets.astype(np.uint64)
+    for bad in (coo, lil, ragged, dia, wrapped):
         assert_refused("malformed sparse structure", bad)
 
 
@@ -237,6 +239,7 @@ def test_unusable_weights_are_refused(form):
 def test_an_unusable_number_is_refused(argument):
     for value in (-1, -1e-300, math.nan, math.inf, np.float32("nan"), 10**400):
         assert_refused(f"{argument} must be a finite number >", **{argument: value})
+    assert_refused(rf"{argument} is 1e\+308.*overflow", **{argument: 1e308})
     for value in ([1.0], 1j, True):
         assert_refused(f"{argument} must be a finite", error=TypeError, **{argument: value})
 
