@@ -36,8 +36,9 @@ sanitize: install
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 		$(abspath $(PYTHON)) -m pytest -q --capture=sys $(or $(TESTS),$(SANITIZED_TESTS))
 
+# Recent releases of PyArrow need NumPy 2, but do not tell pip so.
 test-oldest:
-	$(call test_with,build/oldest,$(OLDEST_PYTHON),$(OLDEST_PINS))
+	$(call test_with,build/oldest,$(OLDEST_PYTHON),$(OLDEST_PINS) "pyarrow<21")
 
 test-newest:
 	$(call test_with,build/newest,$(NEWEST_PYTHON),)

@@ -220,7 +220,7 @@ def test_least_squares_at_any_scale_is_as_close_as_it_claims(data, n, p, interce
 
 @some_examples
 @given(st.data(), st.integers(3, 6), st.integers(1, 3), pick(list(FORMULAS)))
-def test_any_loss_at_any_scale_ends_at_finite_numbers(data, n, p, loss):
+def test_any_loss_at_any_scale_ends_finite_and_succeeds_only_below_its_value_at_zero(data, n, p, loss):
     draw, formula = data.draw, FORMULAS[loss]
     classes = (3,) if formula.kind == "classes" else ()
     y = formula.targets(np.random.default_rng(0), n)
@@ -235,10 +235,18 @@ def test_any_loss_at_any_scale_ends_at_finite_numbers(data, n, p, loss):
         "fit_intercept": st.booleans(),
     }
     options = draw(solver_options(n)) | draw(st.fixed_dictionaries({}, optional=choices))
-    X = draw(pick([np.array, sp.csr_array]))(draw(extreme_arrays((n, p))))
-    if result := attempt(minimize, X, y, formula.loss, **options):
-        assert_sound(result)
-        assert not result.success or math.isfinite(result.fun) or loss == "user_bare"
+    X = draw(extreme_arrays((n, p)))
+    result = attempt(minimize, draw(pick([np.array, sp.csr_array]))(X), y, formula.loss, **options)
+    if result is None:
+        return
+    assert_sound(result)
+    if result.success and result.gap < math.inf and loss != "user_bare":
+        weights, offset = options.get("sample_weight", np.ones(n)), options.get("offset", 0 * y)
+        if weights.all() or formula.kind in ("reals", "counts"):  # or classes are renumbered
+            objective = objective_of(formula, X, y, weights, offset.reshape(n, -1), 0, 0)
+            with np.errstate(all="ignore"):
+                at_zero = objective(np.zeros((p, *(classes or [1]))), 0)[0]
+            assert result.fun - result.gap <= at_zero + 1e-9 * (1 + abs(at_zero))
 
 
 @some_examples

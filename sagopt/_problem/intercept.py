@@ -34,7 +34,7 @@ def best_shift(terms: InterceptTerms, b: Array) -> Array:
         error = np.abs(slope).max()
         if error <= 4 * EPS * size < np.inf or error != error:
             break
-        step = _newton_step(slope, curvature(), K)
+        step = _newton_step(slope, curvature(), K, max(1.0, 4 * EPS * np.abs(b + shift).max()))
         length = np.abs(step).max()
         if length <= EPS * np.abs(b + shift).max():
             break
@@ -53,9 +53,10 @@ def best_shift(terms: InterceptTerms, b: Array) -> Array:
     return shift
 
 
-def _newton_step(slope: Array, pairs: Array, K: int) -> Array:
+def _newton_step(slope: Array, pairs: Array, K: int, stride: float) -> Array:
+    """Where the loss is flat, a step of `stride`, which must be long enough to change b."""
     if not (np.isfinite(pairs).all() and np.isfinite(slope).all() and pairs.max() > 1e-200):
-        return -np.sign(slope)
+        return -stride * np.sign(slope)
     if K == 1:
         return -slope / pairs
     # Adding one number to every class's intercept changes nothing, so the Hessian is singular.
