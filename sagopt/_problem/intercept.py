@@ -34,9 +34,10 @@ def best_shift(terms: InterceptTerms, b: Array) -> Array:
         error = np.abs(slope).max()
         if error <= 4 * EPS * size < np.inf or error != error:
             break
-        step = _newton_step(slope, curvature(), K, max(1.0, 4 * EPS * np.abs(b + shift).max()))
+        rounding = EPS * max(np.abs(shift).max(), np.abs(b + shift).max())
+        step = _newton_step(slope, curvature(), K, max(1.0, 4 * rounding))
         length = np.abs(step).max()
-        if length <= EPS * np.abs(b + shift).max():
+        if length <= rounding:
             break
         trial = terms(shift + step) if length < 10 or K == 1 else None
         if trial is None or not np.abs(trial[0]).max() <= 0.3 * error:
@@ -45,7 +46,7 @@ def best_shift(terms: InterceptTerms, b: Array) -> Array:
             step /= max(length, 1.0)
             along = partial(_slope_along, terms, shift, step)
             step *= line_minimum(along, limit=1e200, accuracy=1e-6)
-            if np.abs(step).max() <= EPS * np.abs(b + shift).max():
+            if np.abs(step).max() <= rounding:
                 break
             trial = terms(shift + step)
         shift = shift + step
