@@ -37,12 +37,13 @@ class State:
         listing = {"format": FORMAT, "version": VERSION, "arrays": sorted(self._arrays)}
         header = json.dumps(listing | self._header)
         members: dict[str, Any] = {"header": np.frombuffer(header.encode(), np.uint8)}
+        members |= self._arrays
         draft = target.with_name(f".sagopt-{uuid.uuid4().hex}.tmp")
         try:
             with open(draft, "xb") as file:
                 with suppress(OSError):
                     shutil.copymode(target, draft)
-                np.savez(file, **members, **self._arrays)
+                np.savez(file, **members)
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(draft, target)

@@ -43,7 +43,8 @@ test-oldest:
 test-newest:
 	$(call test_with,build/newest,$(NEWEST_PYTHON),)
 
-# Matrices with more than 2^31 entries. Needs 17 GiB of disk under build/.
+# Matrices with more than 2^31 entries.
+# Needs 17 GiB of disk under build/, and about as much memory.
 test-huge: install
 	$(PYTHON) -m pytest -q -s --basetemp=build/huge tests/input/huge_matrices.py
 

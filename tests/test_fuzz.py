@@ -220,7 +220,7 @@ def test_least_squares_at_any_scale_is_as_close_as_it_claims(data, n, p, interce
 
 @some_examples
 @given(st.data(), st.integers(3, 6), st.integers(1, 3), pick(list(FORMULAS)))
-def test_any_loss_at_any_scale_ends_finite_and_succeeds_only_below_its_value_at_zero(data, n, p, loss):
+def test_any_loss_at_any_scale_stays_finite_and_beats_zero_if_it_succeeds(data, n, p, loss):
     draw, formula = data.draw, FORMULAS[loss]
     classes = (3,) if formula.kind == "classes" else ()
     y = formula.targets(np.random.default_rng(0), n)

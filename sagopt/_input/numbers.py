@@ -14,7 +14,7 @@ from sagopt._memory import require_memory
 LARGEST = 1e150  # sums of squares of larger numbers can overflow
 
 
-def place(index: tuple[int, ...], first_row: int = 0) -> str:
+def place(index: tuple[Any, ...], first_row: int = 0) -> str:
     if not index:
         return "its only entry"
     return f"row {first_row + index[0]}" + "".join(f", column {j}" for j in index[1:2])

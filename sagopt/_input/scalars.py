@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, SupportsInt, cast
 
 import numpy as np
 
@@ -34,7 +34,8 @@ def check_count(value: Any, name: str, *, least: int = 1) -> int:
         raise TypeError(wanted)
     if not (isinstance(value, Integral) or float(value).is_integer()) or value < least:
         raise ValueError(wanted)
-    return min(int(value), sys.maxsize)  # no run can tell larger counts apart
+    count = int(cast(SupportsInt, value))
+    return min(count, sys.maxsize)  # no run can tell larger counts apart
 
 
 def check_flag(value: Any, name: str) -> bool:
