@@ -14,14 +14,14 @@ class TooLargeError(MemoryError, ValueError):
 
 def require_memory(size: float, subject: str, remedy: str) -> None:
     """Raise unless `size` more bytes can be had. Small sizes are not worth the look-up."""
-    if size > 2**26 and size > (limit := _memory_limit()):
+    if size > 2**26 and size > (limit := memory_limit()):
         raise TooLargeError(
             f"{subject} needs {size / 2**30:,.1f} GiB of memory, but only "
             f"{limit / 2**30:,.1f} GiB is available. {remedy}"
         )
 
 
-def _memory_limit() -> float:
+def memory_limit() -> float:
     """The least of what the machine, the process's control groups and its limits have left."""
     if sys.platform == "win32":  # it never promises memory it lacks, so allocating fails cleanly
         return math.inf

@@ -1,13 +1,14 @@
 """Dask collections and penalties, assembled into a checked problem."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from sagopt._distributed.objective import ChunkedProblem
 from sagopt._distributed.parcel import Parcel
 from sagopt._distributed.rounds import Rounds
 from sagopt._distributed.survey import merge, survey
-from sagopt._distributed.tasks import Setting
+from sagopt._distributed.tasks import Setting, prepare
 from sagopt._input import targets
 from sagopt._input.scalars import check_count, check_flag, check_number
 from sagopt._memory import require_memory
@@ -42,10 +43,10 @@ def check_problem(
     rounds = Rounds(X, {"y": y} | {name: v for name, v in optional.items() if v is not None})
     parcel = Parcel(loss)
     if rounds.client is not None:
-        parcel.pickles  # noqa: B018  # fail here, with our message rather than Dask's
+        parcel.seal()  # so that a failure has our message rather than Dask's
     _require_room(rounds.p, 1)
     setting = Setting(parcel, rounds.p, fit_intercept, workers.count)
-    found = rounds.ask(survey, setting, merge)
+    found = rounds.ask("survey", partial(survey, setting), merge)
     if isinstance(found, Exception):
         raise found
 
@@ -54,9 +55,8 @@ def check_problem(
     if classes is not None:
         targets.check_classes(classes, loss, fit_intercept)
         _require_room(rounds.p, len(classes) if loss.multinomial else 1)
-    rounds.hold(found["bytes"])
-    n = sum(chunk.n for chunk in rounds.chunks)
-    setting = replace(setting, n=n, total_weight=total, classes=classes)
+    rounds.hold(partial(prepare, setting), found["bytes"])
+    setting = replace(setting, n=rounds.spans[-1].stop, total_weight=total, classes=classes)
     return ChunkedProblem(rounds, setting, loss, found, l2=1 / total if l2 is None else l2, l1=l1)
 
 

@@ -1,4 +1,4 @@
-"""Cut y, the weights and the offsets where X's rows are cut. Nothing here reads a chunk."""
+"""Cut y, the weights and the offsets where X's rows are cut. No chunk comes to the caller."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sagopt._arrays import Array
-from sagopt._input.matrix import _check_shape
+from sagopt._input.matrix import MOST_COLUMNS
 from sagopt._input.numbers import as_array
 
 Graph = dict[Any, Any]
@@ -20,8 +20,7 @@ Graph = dict[Any, Any]
 class Chunk:
     """Some consecutive rows. `X` and `rest` are tasks in Dask's tuple form, or keys."""
 
-    first_row: int
-    n: int
+    span: range
     X: Any
     rest: dict[str, Any]  # y, and sample_weight and offset if given
 
@@ -42,11 +41,7 @@ def lay_out(
 
     `compute` is called once if some collection does not know how long its chunks are.
     """
-    p = len(X.columns) if X.ndim == 2 and hasattr(X, "columns") else X.shape[-1] if X.ndim else 0
-    if X.ndim != 2:
-        _check_shape(X.shape if hasattr(X, "chunks") else (math.nan,))
-    if math.isnan(p):
-        raise ValueError("X has an unknown number of columns. Call X.compute_chunk_sizes() first.")
+    p = _count_columns(X)
     graph: Graph = {}
     keys, lengths = {}, {}
     for name, values in {"X": X, **rest}.items():
@@ -59,7 +54,8 @@ def lay_out(
 
     edges = {name: np.cumsum([0, *lengths[name]]) for name in keys}
     n = int(edges["X"][-1])
-    _check_shape((n, p))
+    if n == 0:
+        raise ValueError(f"X is empty: it has no rows (shape {(n, p)}). Give it at least one.")
     arrays = {name: as_array(values, name) for name, values in rest.items() if name not in keys}
     for name in rest:
         shape = arrays[name].shape if name in arrays else (int(edges[name][-1]),)
@@ -76,11 +72,25 @@ def lay_out(
 
     chunks = [
         # With X's own task in place of its key, a chunk is read where it is used.
-        Chunk(start, stop - start, graph[key], {name: rows_of(name, start, stop) for name in rest})
+        Chunk(range(start, stop), graph[key], {name: rows_of(name, start, stop) for name in rest})
         for key, (start, stop) in zip(keys["X"], pairwise(edges["X"].tolist()), strict=True)
         if stop > start
     ]
-    return graph, chunks, int(p)
+    return graph, chunks, p
+
+
+def _count_columns(X: Any) -> int:
+    if (dimensions := getattr(X, "ndim", 1)) != 2:
+        raise ValueError(
+            f"X must have two dimensions, rows by columns, but this {type(X).__name__} has "
+            f"{dimensions}. Pass a Dask DataFrame or a two-dimensional Dask array."
+        )
+    p = X.shape[1] if hasattr(X, "chunks") else len(X.columns)
+    if math.isnan(p):
+        raise ValueError("X has an unknown number of columns. Call X.compute_chunk_sizes() first.")
+    if not 0 < p <= MOST_COLUMNS:
+        raise ValueError(f"X has {p} columns, but must have from 1 to {MOST_COLUMNS}.")
+    return int(p)
 
 
 def _blocks(values: Any, name: str, graph: Graph) -> tuple[list[Any], Any]:

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -40,24 +40,25 @@ class ChunkedProblem(Objective):
         self.l2, self.l1, self.fit_intercept = l2, l1, setting.fit_intercept
         self.has_value = loss.has_value
         self.attains_minimum = loss.builtin is not None and loss.builtin._attains_minimum
-        self._has_offsets = "offset" in rounds.chunks[0].rest
+        self._has_offsets = found["has_offsets"]
         self._visits: deque[_Visit] = deque(maxlen=4)
         self._earlier_rounds = 0
 
-        self.column_means = found["sums"] / found["weight"]
+        column_means = found["sums"] / found["weight"]
         self.column_sizes = found["squares"] / found["weight"]
-        self.center = self.column_means * self.fit_intercept
+        self.center = column_means * self.fit_intercept
         self.gram_center = self.center[:, 0] * ~found["holes"]
         self.least_loss = None if loss.builtin is None else found["least"] / found["weight"]
 
-    def ask(self, task: Callable[..., Answer], **arguments: Any) -> Answer:
-        """One round of a task from tasks.py."""
+    def _ask(self, means: Callable[..., Answer], **arguments: Any) -> Answer:
+        """One round of a function from tasks.py."""
         self.n_passes += 1
-        answer = self.rounds.ask(task, (self.setting, arguments), tasks.add)
-        if not math.isclose(answer["norms"], self._found["norms"], rel_tol=1e-6):
+        task = partial(tasks.share, self.setting, partial(means, **arguments))
+        answer = self.rounds.ask(means.__name__, task, tasks.add)
+        if not math.isclose(answer["fingerprint"], self._found["fingerprint"], rel_tol=1e-9):
             raise ValueError(
-                "X changed between two readings, so its tasks are random or its source is being "
-                "written. Seed them, or fix the data with X.persist()."
+                "X changed between two readings: its tasks are random, they put rows in no fixed "
+                "order, or its source is being written. Persist the data, or write it to files."
             )
         return answer
 
@@ -67,7 +68,7 @@ class ChunkedProblem(Objective):
             serves = curvature is None or visit.asked == (curvature, floor)
             if serves and separation <= ("overlap" in visit.answer) and np.array_equal(visit.w, w):
                 return visit.answer
-        answer = self.ask(
+        answer = self._ask(
             tasks.sweep,
             w=w,
             curvature=curvature,
@@ -92,7 +93,7 @@ class ChunkedProblem(Objective):
 
     def slopes(self, w: Array, direction: Array, steps: Array) -> Array:
         """What `along` gives at each of several steps, in one round."""
-        return self.ask(tasks.slopes, w=w, direction=direction, steps=steps)["slopes"]
+        return self._ask(tasks.slopes, w=w, direction=direction, steps=steps)["slopes"]
 
     def intercept_terms(self, w: Array) -> InterceptTerms:
         if self._is_summarised(w):
@@ -151,7 +152,7 @@ class ChunkedProblem(Objective):
             "l2": self.l2,
             "l1": self.l1,
             "shape": [self.n, self.p, self.K],
-            "chunks": [len(self.rounds.chunks), sum(c.first_row for c in self.rounds.chunks)],
+            "chunks": [len(self.rounds.spans), sum(span.start for span in self.rounds.spans)],
             "loss": self.loss.name if self.loss.builtin is None else repr(self.loss.builtin),
             "fit_intercept": self.fit_intercept,
             **dict(zip(names, self._found["checksums"].tolist(), strict=True)),

@@ -3,7 +3,7 @@
 import pickle
 import sys
 from contextlib import suppress
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from threading import Lock
 from typing import Any
 
@@ -22,17 +22,20 @@ class Parcel:
 
     def __init__(self, loss: Loss) -> None:
         self._source, self._name, self._builtin = loss.source, loss.name, loss.builtin is not None
+        self._pickles: tuple[bytes, ...] = ()
 
     def open(self) -> Loss:
         """A Loss for one task, since it records the errors of the kernels that use it."""
-        return Loss(self._source if hasattr(self, "_source") else _unpickle(self.pickles))
+        return Loss(_unpickle(self._pickles) if self._source is None else self._source)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"pickles": self.pickles}
+        self.seal()
+        return vars(self) | {"_source": None}
 
-    @cached_property
-    def pickles(self) -> tuple[bytes, ...]:
-        """The loss by reference to its module, then with its code for workers that lack that."""
+    def seal(self) -> None:
+        """Pickle the loss by reference to its module, then whole for workers that lack that."""
+        if self._pickles:
+            return
         try:
             pickles = [cloudpickle.dumps(self._source)]
         except Exception as error:  # pickling runs the loss's own code
@@ -49,7 +52,7 @@ class Parcel:
                     pickles.append(cloudpickle.dumps(self._source))
                 finally:
                     cloudpickle.unregister_pickle_by_value(module)
-        return tuple(pickles)
+        self._pickles = tuple(pickles)
 
 
 @lru_cache(maxsize=8)

@@ -9,7 +9,7 @@ from dask.sizeof import sizeof
 
 from sagopt._arrays import Array
 from sagopt._distributed.rounds import Piece
-from sagopt._distributed.tasks import Answer, Setting, add, read
+from sagopt._distributed.tasks import Answer, Setting, add, compact, fingerprint, read
 from sagopt._input import targets
 from sagopt._input.numbers import as_finite
 from sagopt._workers import Workers
@@ -18,7 +18,7 @@ from sagopt.losses._contract import Loss
 MOST_LABELS = 10_000  # in a chunk; any more are measurements, and would flood the caller
 
 
-def survey(piece: Piece, span: range, setting: Setting) -> Answer | Exception:
+def survey(setting: Setting, piece: Piece, span: range) -> Answer | Exception:
     """Weighted sums over a chunk. A fault is returned, so that the earliest can be reported."""
     try:
         with Workers(setting.threads) as workers:
@@ -56,13 +56,14 @@ def _survey(piece: Piece, span: range, setting: Setting, workers: Workers) -> An
     total = weights.sum()
     shares = weights[:, None] / (total or 1.0)
     answer: Answer = {
-        "bytes": sizeof(piece),
+        "bytes": sizeof(compact(piece, rows, y)),
         "weight": total,
-        "norms": rows.norms.sum(),
+        "fingerprint": fingerprint(rows, span),
         "sums": total * rows.transposed_times(shares)[:-1],
         "squares": total * rows.transposed_times(shares, power=2)[:-1],
         "holes": rows.shares < 1,
         "least": 0.0,
+        "has_offsets": "offset" in piece,
     }
     if loss.two_class or loss.multinomial:
         answer |= _label_totals(y, weights, loss)

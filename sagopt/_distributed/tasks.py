@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from sagopt._arrays import Array
+from sagopt._arrays import Array, dot
 from sagopt._distributed.parcel import Parcel
 from sagopt._distributed.rounds import Piece
 from sagopt._input import targets
@@ -57,19 +58,32 @@ def read(
     return rows, check(piece["y"], n, first), weights
 
 
-def on_problem(task: Callable[..., Answer]) -> Callable[..., Answer]:
-    """From a function of a chunk's problem that gives means, to a task that gives shares."""
+def compact(piece: Piece, rows: Rows, y: Array) -> Piece:
+    """The piece in the form that `read` takes without converting it."""
+    X: Any = rows.values
+    if rows.sparse:
+        X = sp.csr_array((rows.values, rows.columns, rows.starts), (rows.n, rows.p))
+    return piece | {"X": X, "y": y}
 
-    def run(piece: Piece, span: range, question: tuple[Setting, dict[str, Any]]) -> Answer:
-        setting, arguments = question
-        with Workers(setting.threads) as workers:
-            problem = _problem(piece, span, setting, workers)
-            means = task(problem, **arguments)
-        shares = {name: mean * (problem.n / setting.n) for name, mean in means.items()}
-        return shares | {"norms": problem.rows.norms.sum()}
 
-    run.__name__, run.__qualname__ = task.__name__, task.__qualname__  # so it pickles by name
-    return run
+def prepare(setting: Setting, piece: Piece, span: range) -> Piece:
+    with Workers(setting.threads) as workers:
+        return compact(piece, *read(piece, span, setting, setting.loss.open(), workers)[:2])
+
+
+def fingerprint(rows: Rows, span: range) -> float:
+    """A number that moves if rows change or change places, but hardly with their rounding."""
+    return float(dot(np.sqrt(rows.norms), np.arange(span.start + 1, span.stop + 1) * 0.6180339 % 1))
+
+
+def share(
+    setting: Setting, means: Callable[[LinearProblem], Answer], piece: Piece, span: range
+) -> Answer:
+    """A chunk's part in some means over all the rows."""
+    with Workers(setting.threads) as workers:
+        problem = _problem(piece, span, setting, workers)
+        answer = {name: mean * (problem.n / setting.n) for name, mean in means(problem).items()}
+    return answer | {"fingerprint": fingerprint(problem.rows, span)}
 
 
 def _problem(piece: Piece, span: range, setting: Setting, workers: Workers) -> LinearProblem:
@@ -92,7 +106,6 @@ def _problem(piece: Piece, span: range, setting: Setting, workers: Workers) -> L
     )
 
 
-@on_problem
 def sweep(
     problem: LinearProblem,
     w: Array,
@@ -116,7 +129,6 @@ def sweep(
     return answer
 
 
-@on_problem
 def slopes(problem: LinearProblem, w: Array, direction: Array, steps: Array) -> Answer:
     slope = problem.along(w, direction)
     return {"slopes": np.array([slope(t) for t in steps])}
