@@ -52,9 +52,10 @@ def find_optimum(
 def _newton_direction(A: Matrix, weights: Array, l2: float, gradient: Array) -> Array:
     if isinstance(A, np.ndarray) and A.shape[1] <= min(_NARROW, len(A)):
         matrix = (A.T * weights) @ A + l2 * np.eye(gradient.size)
-        # With a unit diagonal, a small column is not mistaken for a dependent one.
+        # A penalty that is lost in rounding would leave repeated columns singular.
         unit = np.diag(matrix) ** -0.5
-        return unit * np.linalg.lstsq(unit[:, None] * matrix * unit, -unit * gradient, None)[0]
+        scaled = unit[:, None] * matrix * unit + 1e-14 * np.eye(gradient.size)
+        return unit * np.linalg.solve(scaled, -unit * gradient)
     shape = (gradient.size, gradient.size)
     hessian = LinearOperator(shape, lambda v: A.T @ (weights * (A @ v)) + l2 * v, dtype=float)
     jacobi = sparse.diags_array(1 / ((A * A).T @ weights + l2))

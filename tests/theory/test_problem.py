@@ -165,3 +165,13 @@ def test_points_and_rows_that_do_not_fit_are_refused():
         problem.sg_start([0.0, 0.0], [0, -1])
     with pytest.raises(ValueError, match="row numbers"):
         problem.sg_start([0.0, 0.0], [])
+
+
+@pytest.mark.parametrize("l2", [1e-3, 1e-20])
+def test_empty_and_repeated_columns_do_not_keep_the_optimum_from_being_found(l2):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 8))
+    X[:, 3], X[:, 5] = 0, X[:, 0]
+    problem = Problem(X, X[:, 0] + rng.logistic(size=200) > 0, l2=l2)
+    assert problem.x_star[3] == 0
+    assert np.abs(problem.gradients(problem.x_star).mean(axis=0)).max() < 1e-14
