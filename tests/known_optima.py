@@ -5,20 +5,13 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.special import expit
+from loss_formulas import FORMULAS
 
 import sagopt
 
 METHODS = ["auto", "sag", "saga", "point-saga", "incremental-newton"]
 every_method = pytest.mark.parametrize("method", METHODS)
 dense_and_sparse = pytest.mark.parametrize("form", [np.array, sp.csr_array], ids=["dense", "csr"])
-
-# The value and its first two derivatives. Two-class targets are -1 and +1.
-FORMULAS = {
-    "squared": lambda u, y: ((u - y) ** 2 / 2, u - y, np.ones_like(u)),
-    "logistic": lambda u, y: (np.logaddexp(0, -y * u), -y * expit(-y * u), expit(u) * expit(-u)),
-    "poisson": lambda u, y: (np.exp(u) - y * u, np.exp(u) - y, np.exp(u)),
-}
 
 
 def sample(loss="logistic", n=60, p=4, seed=0):
@@ -48,8 +41,11 @@ class Known:
         self.drop = self.value(0 * self.x, self._newton(0 * self.X, fit_intercept)[1]) - self.fun
 
     def _terms(self, u):
+        formula = FORMULAS[self.loss]
         with np.errstate(over="ignore"):
-            return FORMULAS[self.loss](u + self.offset, self.y)
+            return [
+                f(u + self.offset, self.y) for f in (formula.value, formula.slope, formula.second)
+            ]
 
     def value(self, x, intercept):
         return self.shares @ self._terms(self.X @ x + intercept)[0] + self.l2 / 2 * x @ x

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from known_optima import METHODS
 from random_problems import random_problem
 from scipy import sparse
 from scipy.optimize import OptimizeResult
@@ -15,7 +16,6 @@ from scipy.optimize import OptimizeResult
 import sagopt
 from sagopt import ConvergenceWarning, Status
 
-METHODS = ["auto", "sag", "saga", "point-saga", "incremental-newton"]
 ROW_OPTIONS = [{"step": 0.5}, {"sampling": "uniform"}, {"average": "all"}, {"batch_size": 2}]
 FIELDS = {
     *("x", "intercept", "fun", "success", "status", "message", "nit", "n_passes", "gap"),

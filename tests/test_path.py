@@ -82,7 +82,7 @@ def test_a_fit_that_diverges_does_not_spoil_the_next():
     with pytest.warns(sagopt.ConvergenceWarning, match="Diverged"):
         wild, tame = minimize_path(SMALL.X, SMALL.y, l2=[100, 0.1], step=0.5, rng=0)
     assert wild.status == sagopt.Status.DIVERGED
-    assert tame.success and replace(SMALL, l2=0.1).error(tame) < 1e-9
+    assert tame.success and tame.nit < 1.5 * replace(SMALL, l2=0.1).fit(step=0.5).nit
 
 
 def test_the_default_l2_is_one_over_the_total_weight():

@@ -100,7 +100,8 @@ class LinearModel(CarriesLosses, ABC):
 
     def _begin(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Data, int]:
         """The checked data and the number of outputs. A fit that fails leaves no stale model."""
-        vars(self).pop("coef_", None)
+        if hasattr(self, "coef_"):
+            del self.coef_
         data = check_fit_data(self, X, y, sample_weight, offset)
         return data, self._study(data)
 

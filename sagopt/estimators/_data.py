@@ -52,6 +52,7 @@ def check_fit_data(estimator: Any, X: Any, y: Any, sample_weight: Any, offset: A
     n = len(y)
     if isinstance(sample_weight, Real):
         sample_weight = np.full(n, float(sample_weight))
+    weights: Any
     if is_dask(X) and is_dask(sample_weight):
         weights = one_per_row(as_rows(sample_weight), "sample_weight", n)
     elif (weights := check_weights(sample_weight, n)) is not None:

@@ -5,14 +5,13 @@ import pickle
 
 import numpy as np
 import pytest
+from known_optima import METHODS
 from loss_formulas import BUILT_IN, REGISTERED
 from random_problems import random_problem
 from scipy import sparse
 
 import sagopt
 from sagopt import losses
-
-METHODS = ["auto", "sag", "saga", "point-saga", "incremental-newton"]
 
 
 @pytest.fixture(params=BUILT_IN)

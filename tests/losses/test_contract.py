@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numba
 import numpy as np
 import pytest
+from known_optima import METHODS
 from loss_formulas import LogCosh
 from random_problems import random_problem
 from scipy import LowLevelCallable, sparse
@@ -15,7 +16,6 @@ from scipy import LowLevelCallable, sparse
 import sagopt
 from sagopt import losses
 
-METHODS = ["auto", "sag", "saga", "point-saga", "incremental-newton"]
 Prototype = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double, ctypes.c_double, ctypes.c_void_p)
 
 

@@ -1,8 +1,7 @@
-import math
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from loss_formulas import LogCoshWithValue
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import approx_fprime
 from textbook_problems import Ridge, classes, parabolas
@@ -34,16 +33,7 @@ def test_repeated_sparse_entries_add_up_and_the_users_matrix_keeps_them():
 
 
 def test_a_loss_that_takes_only_floats_serves():
-    class LogCosh:
-        curvature = 1.0
-
-        def value(self, u, y):
-            return math.log(math.cosh(u - y))
-
-        def derivative(self, u, y):
-            return math.tanh(u - y)
-
-    f = tb.Problem(np.ones((2, 1)), [1.0, 5.0], LogCosh(), 0)
+    f = tb.Problem(np.ones((2, 1)), [1.0, 5.0], LogCoshWithValue(), 0)
     assert_allclose(tb.run(tb.lbfgs, f).x[-1], [3], atol=1e-6)
 
 
