@@ -15,6 +15,7 @@ else is least squares. The penalty is 1/n.
 """
 
 import argparse
+import json
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +24,8 @@ import scipy.sparse as sp
 from scipy.special import logsumexp
 from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.preprocessing import normalize, scale
+
+import sagopt
 
 L2_PROBLEMS = [
     *("covertype", "protein", "quantum", "ijcnn1", "rcv1", "news20", "a9a", "w8a"),
@@ -129,6 +132,17 @@ def load(name, folder=None):
         y = codes.astype(np.float64)
     l2, l1 = (0.0, 1 / len(y)) if variant == "l1" else (1 / len(y), 0.0)
     return Problem(name, X, y, loss, l2, l1, fit_intercept=variant == "raw")
+
+
+def optimum(problem, folder):
+    """g* from the folder's optima.json, or else from a fit that proves a gap far below 1e-8."""
+    listing = Path(folder or "") / "optima.json"
+    known = json.loads(listing.read_text()) if folder and listing.exists() else {}
+    if problem.name in known:
+        return known[problem.name]
+    result = sagopt.minimize(problem.X, problem.y, **problem.options, tol=1e-11, rng=0)
+    assert result.success, result.message
+    return problem.objective(result.x, result.intercept)
 
 
 def parser(description):

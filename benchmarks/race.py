@@ -11,12 +11,15 @@ import json
 import math
 import multiprocessing
 import os
+import signal
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from time import perf_counter
+from time import process_time
 
+import curves
 import datasets
 import numpy as np
 import peers
@@ -25,27 +28,30 @@ import sagopt
 
 GOAL = 1e-8
 OTHER_PROBLEMS = ["news20-multinomial", "covertype-multinomial", "rcv1-l1"]
+PLOTTED = ["covertype", "protein-raw", "a9a", "rcv1", "news20", "news20-raw", "dense", "text"]
 
 
 def suboptimality_of(problem, folder):
-    """g* comes from the folder's optima.json, or else from a fit with a gap far below the goal."""
-    listing = Path(folder or "") / "optima.json"
-    optimum = json.loads(listing.read_text()).get(problem.name) if listing.exists() else None
-    tol = 1e-11 if optimum is None else 1e-8
-    result = sagopt.minimize(problem.X, problem.y, **problem.options, tol=tol, rng=0)
-    assert result.success, result.message
-    optimum = problem.objective(result.x, result.intercept) if optimum is None else optimum
-    start = problem.objective(np.zeros_like(result.x))
+    optimum, p = datasets.optimum(problem, folder), problem.X.shape[1]
+    start = problem.objective(
+        np.zeros((p, len(set(problem.y))) if problem.loss == "multinomial" else p)
+    )
     return lambda solution: (problem.objective(*solution) - optimum) / (start - optimum)
 
 
-def search(fit, suboptimality, report):
-    """Report (tolerance, seconds, suboptimality) for each fit tried."""
+def search(fit, suboptimality, limit, report):
+    """Report (tolerance, seconds, suboptimality) for each fit tried.
+
+    The process is killed if one fit takes more than `limit` seconds. They are seconds of processor
+    time, so that other work on the machine cannot put a solver out of the race.
+    """
 
     def reaches(exponent):
-        start = perf_counter()
+        signal.setitimer(signal.ITIMER_PROF, limit)
+        start = process_time()
         solution = fit(10.0**-exponent)
-        seconds = perf_counter() - start
+        seconds = process_time() - start
+        signal.setitimer(signal.ITIMER_PROF, 0)
         report((10.0**-exponent, seconds, error := suboptimality(solution)))
         return error <= GOAL
 
@@ -60,23 +66,20 @@ def search(fit, suboptimality, report):
 
 
 def trials_within(limit, fit, suboptimality):
-    """Search in a child process, which is killed if one fit takes more than `limit` seconds."""
+    """Search in a child process."""
     receiver, sender = multiprocessing.Pipe(duplex=False)
 
     def child():
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # some peers print from C
-        search(fit, suboptimality, sender.send)
+        search(fit, suboptimality, limit, sender.send)
 
     process = multiprocessing.get_context("fork").Process(target=child)
     process.start()
     sender.close()
     trials = []
-    try:
-        while receiver.poll(limit):
+    with suppress(EOFError):
+        while True:
             trials.append(receiver.recv())
-    except EOFError:
-        pass
-    process.kill()
     process.join()
     return trials
 
@@ -143,7 +146,7 @@ def main():
         *("problem", "method", "sagopt, ms", "fastest peer", "its ms", "speed-up"),
         *("default call, ms", "its passes", "pass / (X @ x)"),
     )
-    ratios, curves, notes = [], {}, []
+    ratios, traces, notes = [], {}, []
     for name in names:
         problem = datasets.load(name, arguments.folder)
         warm_up(problem)
@@ -166,12 +169,17 @@ def main():
             notes += [f"{name}: {key} takes {timing.ms(value)} ms." for key, value in times.items()]
         if name not in OTHER_PROBLEMS:
             ratios.append(ratio)
-        curves[name] = record[name]
+        if arguments.plot and name in PLOTTED:
+            fits = peers.entrants(problem)
+            traces[name] = {
+                key: curves.trace(fits[key], loosest(record[name][key])[0], suboptimality)
+                for key in ("sagopt", *sorted(times, key=times.get)[:2])
+            }
     if ratios:
         print(f"\nGeometric mean over {len(ratios)} problems: {timing.geometric_mean(ratios):.2f}")
     print(*notes, sep="\n")
     if arguments.plot:
-        plot(curves, arguments.plot)
+        curves.draw(traces, GOAL, arguments.plot)
 
 
 if __name__ == "__main__":
