@@ -40,7 +40,8 @@ cdef double smoothed_hinge_derivative(double u, double y, void *gamma) noexcept 
     return -y * min(max(1 - y * u, 0.0) / (<double *>gamma)[0], 1.0)
 
 cdef double smoothed_hinge_second(double u, double y, void *gamma) noexcept nogil:
-    return ((y * u < 1) & (1 - y * u <= (<double *>gamma)[0])) / (<double *>gamma)[0]
+    cdef double width = (<double *>gamma)[0]
+    return 1 / width if (y * u < 1) & (1 - y * u <= width) else 0
 
 cdef double squared_hinge_value(double u, double y, void *context) noexcept nogil:
     return max(1 - y * u, 0.0) ** 2 / 2
@@ -61,68 +62,68 @@ cdef double poisson_second(double u, double y, void *context) noexcept nogil:
     return exp(u)
 
 
-# Array forms, for the losses whose cost is in exp, and for the one that is cheaper than a call.
+# Array forms. The losses whose cost is in exp take a vector exp. In the others `each` becomes a
+# loop with the function inlined, which the compiler vectorises.
 
-cdef void logistic_values(
-    const double *u, const double *y, Py_ssize_t n, double *out
-) noexcept nogil:
-    for i in range(n):
-        out[i] = -fabs(u[i])
-    simd.exp(out, n)
-    simd.log1p(out, n)
-    for i in range(n):
-        out[i] += max(-y[i] * u[i], 0.0)
+cdef void logistic_values(Run run) noexcept nogil:
+    for i in range(run.n):
+        run.out[i] = -fabs(run.u[i])
+    simd.exp(run.out, run.n)
+    simd.log1p(run.out, run.n)
+    for i in range(run.n):
+        run.out[i] += max(-run.y[i] * run.u[i], 0.0)
 
-cdef void logistic_derivatives(
-    const double *u, const double *y, Py_ssize_t n, double *out
-) noexcept nogil:
-    for i in range(n):
-        out[i] = y[i] * u[i]
-    simd.exp(out, n)
-    for i in range(n):
-        out[i] = -y[i] / (1 + out[i])
+cdef void logistic_derivatives(Run run) noexcept nogil:
+    for i in range(run.n):
+        run.out[i] = run.y[i] * run.u[i]
+    simd.exp(run.out, run.n)
+    for i in range(run.n):
+        run.out[i] = -run.y[i] / (1 + run.out[i])
 
-cdef void logistic_seconds(
-    const double *u, const double *y, Py_ssize_t n, double *out
-) noexcept nogil:
-    for i in range(n):
-        out[i] = -fabs(u[i])
-    simd.exp(out, n)
-    for i in range(n):
-        out[i] /= (1 + out[i]) * (1 + out[i])
+cdef void logistic_seconds(Run run) noexcept nogil:
+    for i in range(run.n):
+        run.out[i] = -fabs(run.u[i])
+    simd.exp(run.out, run.n)
+    for i in range(run.n):
+        run.out[i] /= (1 + run.out[i]) * (1 + run.out[i])
 
-cdef void poisson_values(
-    const double *u, const double *y, Py_ssize_t n, double *out
-) noexcept nogil:
-    poisson_seconds(u, y, n, out)
-    for i in range(n):
-        out[i] -= y[i] * u[i]
+cdef void poisson_values(Run run) noexcept nogil:
+    poisson_seconds(run)
+    for i in range(run.n):
+        run.out[i] -= run.y[i] * run.u[i]
 
-cdef void poisson_derivatives(
-    const double *u, const double *y, Py_ssize_t n, double *out
-) noexcept nogil:
-    poisson_seconds(u, y, n, out)
-    for i in range(n):
-        out[i] -= y[i]
+cdef void poisson_derivatives(Run run) noexcept nogil:
+    poisson_seconds(run)
+    for i in range(run.n):
+        run.out[i] -= run.y[i]
 
-cdef void poisson_seconds(
-    const double *u, const double *y, Py_ssize_t n, double *out
-) noexcept nogil:
-    for i in range(n):
-        out[i] = u[i]
-    simd.exp(out, n)
+cdef void poisson_seconds(Run run) noexcept nogil:
+    for i in range(run.n):
+        run.out[i] = run.u[i]
+    simd.exp(run.out, run.n)
 
-cdef void squared_values(
-    const double *u, const double *y, Py_ssize_t n, double *out
-) noexcept nogil:
-    for i in range(n):
-        out[i] = squared_value(u[i], y[i], NULL)
+cdef inline void each(Scalar function, Run run) noexcept nogil:
+    cdef double parameter = (<double *>run.context)[0]  # a copy, which no store can alias
+    for i in range(run.n):
+        run.out[i] = function(run.u[i], run.y[i], &parameter)
 
-cdef void squared_derivatives(
-    const double *u, const double *y, Py_ssize_t n, double *out
-) noexcept nogil:
-    for i in range(n):
-        out[i] = u[i] - y[i]
+cdef void squared_values(Run run) noexcept nogil:
+    each(squared_value, run)
+
+cdef void squared_derivatives(Run run) noexcept nogil:
+    each(squared_derivative, run)
+
+cdef void squared_seconds(Run run) noexcept nogil:
+    each(squared_second, run)
+
+cdef void smoothed_hinge_values(Run run) noexcept nogil:
+    each(smoothed_hinge_value, run)
+
+cdef void smoothed_hinge_derivatives(Run run) noexcept nogil:
+    each(smoothed_hinge_derivative, run)
+
+cdef void smoothed_hinge_seconds(Run run) noexcept nogil:
+    each(smoothed_hinge_second, run)
 
 
 cdef class Builtin(Function):
@@ -138,9 +139,10 @@ cdef class Builtin(Function):
             many = [logistic_values, logistic_derivatives, logistic_seconds]
         elif name == "squared":
             found = [squared_value, squared_derivative, squared_second]
-            many = [squared_values, squared_derivatives, NULL]
+            many = [squared_values, squared_derivatives, squared_seconds]
         elif name == "smoothed_hinge":
             found = [smoothed_hinge_value, smoothed_hinge_derivative, smoothed_hinge_second]
+            many = [smoothed_hinge_values, smoothed_hinge_derivatives, smoothed_hinge_seconds]
         elif name == "squared_hinge":
             found = [squared_hinge_value, squared_hinge_derivative, squared_hinge_second]
         elif name == "huber":

@@ -5,7 +5,14 @@ from libc.math cimport INFINITY, NAN, copysign, fabs
 
 ctypedef double (*Scalar)(double u, double y, void *context) noexcept nogil
 
-ctypedef void (*Vector)(const double *u, const double *y, Py_ssize_t n, double *out) noexcept nogil
+cdef struct Run:
+    const double *u
+    const double *y
+    Py_ssize_t n
+    void *context
+    double *out
+
+ctypedef void (*Vector)(Run run) noexcept nogil
 
 cdef struct Call:
     Scalar function

@@ -24,12 +24,12 @@ cdef class Gram:
     def __init__(self, center, Py_ssize_t pairs):
         self.p, self.center = len(center), center
         self.stride = (self.p // PANEL + 1) * PANEL
-        self.H = np.zeros((pairs, self.stride, self.stride))
-        self.buffers = np.zeros((pairs, 2, self.stride * PANEL_ROWS))
+        self.H = aligned_zeros((pairs, self.stride, self.stride))
+        self.buffers = aligned_zeros((pairs, 2, self.stride // PANEL * PANEL_SIZE))
         self.waiting = np.zeros(pairs, np.intp)
         self.a, self.j = np.empty(self.p + 1), np.empty(self.p + 1, np.int32)
 
-    cdef void add(self, Py_ssize_t pair, Row row, double weight) noexcept nogil:
+    cdef inline void add(self, Py_ssize_t pair, Row row, double weight) noexcept nogil:
         cdef Py_ssize_t k, slot = self.waiting[pair] * PANEL
         if row.j != NULL:
             if 3 * row.size < self.p:
@@ -101,6 +101,25 @@ cdef inline void subtract_curved(
                 h += 1
 
 
+cdef inline Py_ssize_t find_stale(
+    Py_ssize_t size, Py_ssize_t pairs, const double *old, double *new, const double *weights,
+    double tolerance, double floor, int32_t *stale,
+) noexcept nogil:
+    """Raise `new` to the floor, list the places where `old` is too far from it, and count them."""
+    cdef Py_ssize_t r, k, count = 0
+    cdef double least, lowest
+    for r in range(size):
+        least = 0  # a pair of unlikely classes is judged against the row's other pairs
+        for k in range(r * pairs, r * pairs + pairs if pairs > 1 else 0):
+            least += 1e-6 * new[k]
+        lowest = floor if weights == NULL else floor * weights[r]
+        for k in range(r * pairs, r * pairs + pairs):
+            new[k] = max(new[k], lowest)
+            stale[count] = <int32_t>k  # no branch, since none could be predicted
+            count += not fabs(new[k] - old[k]) <= tolerance * max(old[k], new[k], least)
+    return count
+
+
 def refresh_models(
     Py_ssize_t start, Py_ssize_t stop, Matrix X, Terms terms, const int64_t[::1] runs,
     Py_ssize_t run_length, x, const double[::1] b, double[:, ::1] c, double[:, ::1] h,
@@ -114,28 +133,34 @@ def refresh_models(
     cdef Reader reader = Reader(X)
     cdef const double *coefficients = <const double *>address(x)
     cdef double *out = <double *>address(correction)
-    cdef Py_ssize_t run, first, size, r, k, K = terms.K, pairs = terms.pairs
+    cdef Py_ssize_t run, first, size, at, count, r, k, K = terms.K, pairs = terms.pairs
     cdef double[:, ::1] room = np.zeros((5, run_length * max(K, pairs)))
     cdef double *u = &room[0, 0]
     cdef double *error = &room[1, 0]
     cdef double *curvature = &room[2, 0]
     cdef double *spare = &room[3, 0]
     cdef double *b_total = &room[4, 0]  # by row of the run, so that no add waits for another
+    cdef int32_t[::1] stale = np.empty(run_length * pairs, np.int32)
+    cdef const double *weights = NULL
     cdef double *c_run
     cdef double *h_run
-    cdef double old, new, least
+    cdef double b_k
     with nogil:
         for run in range(start, stop):
             first = runs[run]
             size = min(run_length, X.n - first)
             c_run, h_run = &c[first, 0], &h[first, 0]
+            prefetch_bytes(<const char *>c_run, 8 * size)
+            prefetch_bytes(<const char *>h_run, 8 * size)
+            prefetch_bytes(<const char *>(terms.y + first), 8 * size)
             X.gather_run(first, size, coefficients, K, u, reader)
             for k in range(K):
+                b_k = b[k]
                 for r in range(size):
-                    u[r * K + k] += b[k]
+                    u[r * K + k] += b_k
             if terms.offsets != NULL:
-                for r in range(size):
-                    terms.add_offset(first + r, u + r * K)
+                for k in range(size * K):
+                    u[k] += terms.offsets[first * K + k]
             terms.evaluate_run(1, first, size, u, spare, error)
             terms.evaluate_run(2, first, size, u, spare, curvature)
             for k in range(size * K):
@@ -144,17 +169,21 @@ def refresh_models(
             X.scatter_run(first, size, error, K, out, reader)
             for k in range(size * K):
                 b_total[k] += error[k]
-            for r in range(size):
-                least = 0  # a pair of unlikely classes is judged against the row's other pairs
-                for k in range(pairs if pairs > 1 else 0):
-                    least += 1e-6 * curvature[r * pairs + k]
-                for k in range(pairs):
-                    old, new = h_run[r * pairs + k], curvature[r * pairs + k]
-                    if floor > 0:
-                        new = max(new, floor * terms.weight(first + r))
-                    if not fabs(new - old) <= tolerance * max(old, new, least):
-                        gram.add(k, X.row(first + r, reader), new - old)
-                        h_run[r * pairs + k] = new
+
+            if terms.weights != NULL:
+                weights = terms.weights + first
+            if pairs == 1:  # spelled out, so that the compiler drops the inner loops
+                count = find_stale(size, 1, h_run, curvature, weights, tolerance, floor, &stale[0])
+            else:
+                count = find_stale(
+                    size, pairs, h_run, curvature, weights, tolerance, floor, &stale[0]
+                )
+            for at in range(count):
+                k = stale[at]
+                r = k if pairs == 1 else stale[at] // <int32_t>pairs
+                gram.add(k - r * pairs, X.row(first + r, reader), curvature[k] - h_run[k])
+                h_run[k] = curvature[k]
             subtract_curved(size, K, h_run, u, c_run)
-        for k in range(run_length * K):
-            b_correction[k % K] += b_total[k]
+        for r in range(run_length):
+            for k in range(K):
+                b_correction[k] += b_total[r * K + k]

@@ -4,7 +4,10 @@
 # one row at a time in a `Reader`, which stays in cache, so each kernel is written and built once.
 
 cimport cython
+from cpython.buffer cimport PyBUF_ANY_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+
+import math
 
 import numpy as np
 
@@ -12,6 +15,7 @@ cdef extern from "simd.h" nogil:
     enum:
         PANEL
         PANEL_ROWS
+        PANEL_SIZE
     ctypedef struct Simd:
         const char *name
         void (*gather)(const double *, const int32_t *, ptrdiff_t, const double *, ptrdiff_t,
@@ -62,11 +66,21 @@ use_instruction_set(instruction_sets().pop())
 
 cdef void *address(array) except? NULL:
     """Where a contiguous array starts, or NULL for None. The caller keeps the array alive."""
+    cdef Py_buffer view
     if array is None:
         return NULL
-    if not array.flags.forc:
-        raise ValueError("a kernel was given an array that is not contiguous")
-    return <void *><size_t>array.__array_interface__["data"][0]
+    PyObject_GetBuffer(array, &view, PyBUF_ANY_CONTIGUOUS)
+    cdef void *start = view.buf
+    PyBuffer_Release(&view)
+    return start
+
+
+cdef aligned_zeros(shape):
+    """Zeros that start on a cache line, so that no vector in them straddles two."""
+    size = math.prod(shape)
+    room = np.zeros(size + LINE // 8)
+    first = (-<size_t>address(room)) % LINE // 8
+    return room[first:first + size].reshape(shape)
 
 
 cdef inline void prefetch_bytes(const char *start, Py_ssize_t size) noexcept nogil:

@@ -11,6 +11,11 @@
 #define ROUNDER 0x1.8p52 /* adding and subtracting it rounds to a whole number */
 #define PANEL 8       /* columns in one panel of a Gram buffer */
 #define PANEL_ROWS 32 /* rows in a Gram buffer */
+#define PANEL_SIZE (PANEL * (PANEL_ROWS + 1)) /* a power of two would crowd a few cache sets */
+
+#define ONES 0xFFFFFFFFFFFFFFFFu
+static const uint64_t LAST_LANES[16] = {0,    0,    0,    0,    0,    0,    0,    0,
+                                        ONES, ONES, ONES, ONES, ONES, ONES, ONES, ONES};
 
 typedef struct {
     const char *name;

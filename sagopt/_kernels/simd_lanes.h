@@ -5,14 +5,17 @@
 #define QUOTE(isa) QUOTE_(isa)
 #define FOR_ISA(name) JOIN(name, ISA)
 #define vec FOR_ISA(vec)
+#define bits FOR_ISA(bits)
 #define pair FOR_ISA(pair)
 #define AT(pointer) (*(vec *)(pointer))
 
 #if LANES > 1
 typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef uint64_t bits __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 typedef double pair __attribute__((vector_size(16), aligned(8), may_alias));
 #else
 typedef double vec;
+typedef uint64_t bits;
 #endif
 
 TARGET static inline double FOR_ISA(total)(vec v) {
@@ -21,33 +24,53 @@ TARGET static inline double FOR_ISA(total)(vec v) {
 #elif LANES == 2
     return v[0] + v[1];
 #elif LANES == 4
-    return (v[0] + v[2]) + (v[1] + v[3]);
+    pair sum = (pair){v[0], v[1]} + (pair){v[2], v[3]};
+    return sum[0] + sum[1];
 #else
-    return ((v[0] + v[4]) + (v[2] + v[6])) + ((v[1] + v[5]) + (v[3] + v[7]));
+    typedef double half __attribute__((vector_size(32)));
+    half four = (half){v[0], v[1], v[2], v[3]} + (half){v[4], v[5], v[6], v[7]};
+    pair sum = (pair){four[0], four[1]} + (pair){four[2], four[3]};
+    return sum[0] + sum[1];
 #endif
+}
+
+/* The n % LANES entries that whole vectors leave over, as the last lanes of a vector of zeros.
+ * It reads the last LANES entries, so n must be at least that. */
+TARGET static inline vec FOR_ISA(rest)(const double *a, ptrdiff_t n) {
+    bits lanes;
+    vec v;
+    memcpy(&lanes, a + n - LANES, sizeof lanes);
+    lanes &= *(const bits *)(LAST_LANES + 8 - LANES + (n & (LANES - 1)));
+    memcpy(&v, &lanes, sizeof v);
+    return v;
 }
 
 /* Sums are split over several accumulators here and below: one alone waits on its own adds. */
 TARGET static inline double FOR_ISA(dot)(const double *a, const double *x, ptrdiff_t n) {
-    vec even = {0}, odd = {0};
-    double tail = 0;
     ptrdiff_t k = 0;
+    if (n < LANES) {
+        double sum = 0;
+        for (; k < n; k++) sum += a[k] * x[k];
+        return sum;
+    }
+    vec even = {0}, odd = FOR_ISA(rest)(a, n) * FOR_ISA(rest)(x, n);
     for (; k + 2 * LANES <= n; k += 2 * LANES) {
         even += AT(a + k) * AT(x + k);
         odd += AT(a + k + LANES) * AT(x + k + LANES);
     }
-    if (k + LANES <= n) {
-        even += AT(a + k) * AT(x + k);
-        k += LANES;
-    }
-    for (int left = 1; left < LANES && k < n; left++, k++) tail += a[k] * x[k];
-    return FOR_ISA(total)(even + odd) + tail;
+    if (k + LANES <= n) even += AT(a + k) * AT(x + k);
+    return FOR_ISA(total)(even + odd);
 }
 
+/* The last vector overlaps the one before it, so it is computed from x as it was. */
 TARGET static inline void FOR_ISA(axpy)(double factor, const double *a, ptrdiff_t n, double *x) {
-    ptrdiff_t k = 0;
-    for (; k + LANES <= n; k += LANES) AT(x + k) += factor * AT(a + k);
-    for (int left = 1; left < LANES && k < n; left++, k++) x[k] += factor * a[k];
+    if (n < LANES) {
+        for (ptrdiff_t k = 0; k < n; k++) x[k] += factor * a[k];
+        return;
+    }
+    vec last = AT(x + n - LANES) + factor * AT(a + n - LANES);
+    for (ptrdiff_t k = 0; k + LANES < n; k += LANES) AT(x + k) += factor * AT(a + k);
+    AT(x + n - LANES) = last;
 }
 
 TARGET static void FOR_ISA(gather)(const double *a, const int32_t *j, ptrdiff_t n,
@@ -108,33 +131,38 @@ TARGET static inline void FOR_ISA(read_ahead)(const double *place, ptrdiff_t n) 
 /* Four rows at a time share each load of x, and each store. */
 TARGET static void FOR_ISA(gather_run)(const double *A, ptrdiff_t rows, ptrdiff_t n,
                                        const double *x, double *out) {
-    for (; rows >= 4; rows -= 4, A += 4 * n, out += 4) {
-        vec sum[4] = {0};
-        double tail[4] = {0};
-        ptrdiff_t k = 0;
-        for (; k + LANES <= n; k += LANES) {
+    for (; rows >= 4 && n >= LANES; rows -= 4, A += 4 * n, out += 4) {
+        vec sum[4], rest = FOR_ISA(rest)(x, n);
+        for (int r = 0; r < 4; r++) sum[r] = AT(A + r * n + n - LANES) * rest;
+        FOR_ISA(read_ahead)(A + 4 * (n - LANES), n);
+        for (ptrdiff_t k = 0; k + LANES <= n; k += LANES) {
             FOR_ISA(read_ahead)(A + 4 * k, n);
             for (int r = 0; r < 4; r++) sum[r] += AT(A + r * n + k) * AT(x + k);
         }
-        for (int left = 1; left < LANES && k < n; left++, k++)
-            for (int r = 0; r < 4; r++) tail[r] += A[r * n + k] * x[k];
-        for (int r = 0; r < 4; r++) out[r] = FOR_ISA(total)(sum[r]) + tail[r];
+        for (int r = 0; r < 4; r++) out[r] = FOR_ISA(total)(sum[r]);
     }
     for (ptrdiff_t r = 0; r < rows; r++) out[r] = FOR_ISA(dot)(A + r * n, x, n);
 }
 
+TARGET static inline vec FOR_ISA(blend)(const double *A, ptrdiff_t n, const double *f) {
+    return (f[0] * AT(A) + f[1] * AT(A + n)) + (f[2] * AT(A + 2 * n) + f[3] * AT(A + 3 * n));
+}
+
+/* The last vector's sum stays in a register, because its place overlaps the one before it. */
 TARGET static void FOR_ISA(scatter_run)(const double *A, ptrdiff_t rows, ptrdiff_t n,
                                         const double *factor, double *x) {
-    for (; rows >= 4; rows -= 4, A += 4 * n, factor += 4) {
-        const double *B = A + n, *C = B + n, *D = C + n;
-        double a = factor[0], b = factor[1], c = factor[2], d = factor[3];
-        ptrdiff_t k = 0;
-        for (; k + LANES <= n; k += LANES) {
-            FOR_ISA(read_ahead)(A + 4 * k, n);
-            AT(x + k) += (a * AT(A + k) + b * AT(B + k)) + (c * AT(C + k) + d * AT(D + k));
+    if (n >= LANES) {
+        vec last = {0};
+        for (; rows >= 4; rows -= 4, A += 4 * n, factor += 4) {
+            const double f[4] = {factor[0], factor[1], factor[2], factor[3]};
+            for (ptrdiff_t k = 0; k + LANES <= n; k += LANES) {
+                FOR_ISA(read_ahead)(A + 4 * k, n);
+                AT(x + k) += FOR_ISA(blend)(A + k, n, f);
+            }
+            FOR_ISA(read_ahead)(A + 4 * (n - LANES), n);
+            last += FOR_ISA(blend)(A + n - LANES, n, f);
         }
-        for (int left = 1; left < LANES && k < n; left++, k++)
-            x[k] += (a * A[k] + b * B[k]) + (c * C[k] + d * D[k]);
+        for (ptrdiff_t k = n - n % LANES; k < n; k++) x[k] += ((double *)&last)[k - n + LANES];
     }
     for (ptrdiff_t r = 0; r < rows; r++) FOR_ISA(axpy)(factor[r], A + r * n, n, x);
 }
@@ -183,20 +211,37 @@ TARGET static void FOR_ISA(widen)(const float *from, ptrdiff_t n, double *to) {
     for (ptrdiff_t k = 0; k < n; k++) to[k] = from[k];
 }
 
-TARGET static inline uint64_t FOR_ISA(digest)(double value, uint32_t column) {
-    uint64_t bits;
-    value += 0.0; /* turns -0 into 0 */
-    memcpy(&bits, &value, sizeof bits);
-    return (uint64_t)(uint32_t)(bits ^ (bits >> 32)) * (uint32_t)((column + 1u) * 0x9E3779B1u);
+/* An entry's share of the checksum, from its bits and its column: numbers or vectors of them. */
+#define DIGEST(value, key) ((((value) ^ (value) >> 32) & 0xFFFFFFFFu) * ((key) & 0xFFFFFFFFu))
+#define KEY 0x9E3779B1u /* a column's key is this times its number from 1 */
+
+TARGET static inline bits FOR_ISA(digests)(vec v, ptrdiff_t first) {
+    static const uint64_t keys[8] = {1ull * KEY, 2ull * KEY, 3ull * KEY, 4ull * KEY,
+                                     5ull * KEY, 6ull * KEY, 7ull * KEY, 8ull * KEY};
+    bits value;
+    v += 0.0; /* turns -0 into 0 */
+    memcpy(&value, &v, sizeof value);
+    return DIGEST(value, *(const bits *)keys + (uint64_t)first * KEY);
 }
 
 TARGET static double FOR_ISA(measure)(const double *a, const int32_t *j, ptrdiff_t n,
                                       uint64_t *checksum) {
     uint64_t sum = 0;
-    if (j == NULL)
-        for (int32_t k = 0; k < (int32_t)n; k++) sum += FOR_ISA(digest)(a[k], (uint32_t)k);
-    else
-        for (ptrdiff_t k = 0; k < n; k++) sum += FOR_ISA(digest)(a[k], (uint32_t)j[k]);
+    if (j == NULL && n >= LANES) {
+        bits sums = FOR_ISA(digests)(FOR_ISA(rest)(a, n), n - LANES);
+        for (ptrdiff_t k = 0; k + LANES <= n; k += LANES) {
+            prefetch(a + k + 512);
+            sums += FOR_ISA(digests)(AT(a + k), k);
+        }
+        for (int lane = 0; lane < LANES; lane++) sum += ((uint64_t *)&sums)[lane];
+    } else {
+        for (ptrdiff_t k = 0; k < n; k++) {
+            uint64_t value;
+            double entry = a[k] + 0.0;
+            memcpy(&value, &entry, sizeof value);
+            sum += DIGEST(value, (uint64_t)(((uint32_t)(j == NULL ? k : j[k]) + 1u) * KEY));
+        }
+    }
     *checksum = sum;
     return FOR_ISA(dot)(a, a, n);
 }
@@ -221,8 +266,8 @@ TARGET static void FOR_ISA(pack)(const double *a, const double *center, ptrdiff_
             AT(plain + c) = entry;
             AT(weighted + c) = weight * entry;
         }
-        plain += PANEL * PANEL_ROWS;
-        weighted += PANEL * PANEL_ROWS;
+        plain += PANEL_SIZE;
+        weighted += PANEL_SIZE;
     }
     for (int c = 0; c < PANEL && k + c <= p; c++) {
         plain[c] = k + c < p ? a[k + c] - center[k + c] : 1;
@@ -234,9 +279,9 @@ TARGET static void FOR_ISA(pack)(const double *a, const double *center, ptrdiff_
 TARGET static void FOR_ISA(gram)(const double *plain, const double *weighted, ptrdiff_t rows,
                                  ptrdiff_t size, ptrdiff_t stride, double *H) {
     for (ptrdiff_t top = 0; top < size; top += LANES) {
-        const double *left = weighted + top / PANEL * PANEL * PANEL_ROWS + top % PANEL;
+        const double *left = weighted + top / PANEL * PANEL_SIZE + top % PANEL;
         for (ptrdiff_t first = 0; first <= top; first += PANEL) {
-            const double *right = plain + first * PANEL_ROWS;
+            const double *right = plain + first / PANEL * PANEL_SIZE;
             double *corner = H + top * stride + first;
             vec tile[LANES][PANEL / LANES];
             for (int i = 0; i < LANES; i++)
@@ -263,4 +308,5 @@ static const Simd FOR_ISA(simd) = {
 #undef ISA
 #undef TARGET
 #undef vec
+#undef bits
 #undef pair

@@ -123,7 +123,7 @@ cdef class Terms:
             self.derivative_call if order == 1 else self.second_call
         )
         if call.many != NULL:
-            call.many(u, self.y + first, size, out)
+            call.many(Run(u, self.y + first, size, call.context, out))
             if self.weights != NULL:
                 for r in range(size):
                     out[r] = out[r] * self.weights[first + r] if self.weights[first + r] else 0

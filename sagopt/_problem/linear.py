@@ -109,6 +109,14 @@ class LinearProblem(Objective):
         return Terms(targets, shares, None, self.loss, self.K, self.rows.workers)
 
     @cached_property
+    def null(self) -> Array:
+        guess, terms = self.zeros(), self.terms
+        if self.fit_intercept and self.classes is None and self.loss.builtin is not None:
+            guess[-1] = self.loss.builtin._link(terms.weighted(terms.y).mean())
+            guess[-1] -= 0.0 if terms.offsets is None else terms.weighted(terms.offsets).mean()
+        return self.settled(guess)
+
+    @cached_property
     def sample(self) -> Array:
         """A few hundred rows that count, spread without a period that the data could share."""
         counted = None if self.terms.weights is None else np.flatnonzero(self.terms.weights)

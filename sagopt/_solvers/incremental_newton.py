@@ -45,7 +45,7 @@ class IncrementalNewton(Solver):
         self.floor = 0.0  # under each row's curvature
 
         runs = self.models.runs
-        worth = len(runs) * self.models.run_work / (4 * solve_work(problem))
+        worth = len(runs) * self.models.run_work / (8 * solve_work(problem))
         count = 1 if problem.loss.quadratic else int(np.clip(worth, 1, min(MOST_BLOCKS, len(runs))))
         # Each block takes runs from all over the data, in case the rows arrive sorted.
         self.blocks = [runs[first::count].copy() for first in range(count)]

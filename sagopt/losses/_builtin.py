@@ -1,11 +1,12 @@
-"""The built-in losses. Their formulas are in _kernels/functions.pxi."""
+"""The built-in losses. Their formulas are in _kernels/builtin.pxi."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp, softmax, xlogy
+from scipy.special import logsumexp, softmax
 
 from sagopt._arrays import Array
 from sagopt._input.scalars import check_number
@@ -22,6 +23,10 @@ class Builtin:
     def _least(self, y: Array) -> Array | float:
         """The infimum of the loss over u."""
         return 0.0
+
+    def _link(self, mean: float) -> float:
+        """Roughly the best constant prediction of numeric targets that have this mean."""
+        return mean
 
 
 class _Scalar(Builtin):
@@ -128,7 +133,10 @@ class Poisson(_Scalar):
             )
 
     def _least(self, y: Array) -> Array:
-        return y - xlogy(y, y)
+        return y - y * np.log(np.maximum(y, 1e-300))
+
+    def _link(self, mean: float) -> float:
+        return math.log(mean) if mean > 0 else 0.0
 
 
 @dataclass(frozen=True)
