@@ -133,6 +133,7 @@ def refresh_models(
     h: Array,
     tolerance: float,
     floor: float,
+    damping: float,
     gram: Gram,
     correction: Array,
     b_correction: Array,

@@ -101,6 +101,31 @@ cdef inline void subtract_curved(
                 h += 1
 
 
+cdef inline void damp(
+    Py_ssize_t size, Py_ssize_t K, const double *y, const double *slopes, const double *errors,
+    double damping, double *h,
+) noexcept nogil:
+    """Raise the curvature of rows whose last model was far off, in proportion to its error.
+
+    A row that was thrown to where its loss is steep and straight would otherwise pull back without
+    limit. Errors vanish faster than steps do, so the last passes are Newton's.
+    """
+    cdef Py_ssize_t r, k, own, at
+    cdef double error
+    if K == 1:
+        for r in range(size):
+            # A row that only slides down a smooth tail has an error above its slope, and is safe.
+            error = fabs(errors[r])
+            h[r] = max(h[r], damping * min(error, fabs(slopes[r]) if h[r] > 0 else error))
+        return
+    for r in range(size):
+        own = <Py_ssize_t>y[r]
+        for k in range(K):
+            if k != own:
+                at = r * (K * (K - 1) // 2) + max(k, own) * (max(k, own) - 1) // 2 + min(k, own)
+                h[at] = max(h[at], damping * min(fabs(errors[r * K + k]), slopes[r * K + k]))
+
+
 cdef inline Py_ssize_t find_stale(
     Py_ssize_t size, Py_ssize_t pairs, const double *old, double *new, const double *weights,
     double tolerance, double floor, int32_t *stale,
@@ -123,7 +148,8 @@ cdef inline Py_ssize_t find_stale(
 def refresh_models(
     Py_ssize_t start, Py_ssize_t stop, Matrix X, Terms terms, const int64_t[::1] runs,
     Py_ssize_t run_length, x, const double[::1] b, double[:, ::1] c, double[:, ::1] h,
-    double tolerance, double floor, Gram gram, correction, double[::1] b_correction,
+    double tolerance, double floor, double damping, Gram gram, correction,
+    double[::1] b_correction,
 ):
     """Refresh the runs of consecutive rows that begin at runs[start:stop].
 
@@ -170,6 +196,8 @@ def refresh_models(
             for k in range(size * K):
                 b_total[k] += error[k]
 
+            if damping > 0:
+                damp(size, K, terms.y + first, c_run, error, damping, curvature)
             if terms.weights != NULL:
                 weights = terms.weights + first
             if pairs == 1:  # spelled out, so that the compiler drops the inner loops

@@ -61,7 +61,7 @@ class LinearProblem(Objective):
             second = self.rows.transposed_times(h, power=2) / self.n
         elif curvature == "full":
             models = Models(self.rows, self.terms, self.gram_center)
-            models.refresh(models.runs, w, 0.0, floor)
+            models.refresh(models.runs, w, floor=floor)
             second = models.H / self.n
         gradient = self.rows.transposed_times(slopes) / self.n
         value = self.terms.values(u).mean() if self.has_value else math.nan

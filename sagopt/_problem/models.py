@@ -31,7 +31,15 @@ class Models:
         self.run_work = self.run_length * (2 * rows.work(terms.K) + hessian_work(rows, pairs))
         self._grams: list[core.Gram] = []
 
-    def refresh(self, runs: Array, w: Array, tolerance: float, floor: float) -> Array:
+    def refresh(
+        self,
+        runs: Array,
+        w: Array,
+        *,
+        tolerance: float = 0.0,
+        floor: float = 0.0,
+        damping: float = 0.0,
+    ) -> Array:
         """Make the models of some runs exact at w. Returns the change in their summed gradient."""
         rows, terms = self.rows, self.terms
         parts = rows.workers.parts(len(runs), self.run_work, overhead=self.H.size)
@@ -43,7 +51,8 @@ class Models:
         def task(part: int, start: int, stop: int) -> None:
             core.refresh_models(
                 *(start, stop, rows.kernel, terms.kernel, runs, self.run_length, x, w[-1]),
-                *(self.c, self.h, tolerance, floor, self._grams[part], x_sums[part], b_sums[part]),
+                *(self.c, self.h, tolerance, floor, damping),
+                *(self._grams[part], x_sums[part], b_sums[part]),
             )
             terms.raise_faults()
 

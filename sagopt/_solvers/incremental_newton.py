@@ -18,6 +18,7 @@ from sagopt._solvers.quadratic import newton_step, require_hessian_memory
 
 MOST_BLOCKS = 32
 CURVATURE_TOLERANCE = 0.1  # a row's curvature is updated once it is wrong by this fraction
+DAMPING = 0.15  # see `damp` in _kernels/models.pxi
 
 
 def solve_work(problem: LinearProblem) -> float:
@@ -26,11 +27,18 @@ def solve_work(problem: LinearProblem) -> float:
     return (1e5 + 3 * size**2 + size**3 / 80) * (4 if problem.l1 else 1)
 
 
+def _prediction_scale(problem: LinearProblem) -> float:
+    """Margins and logarithms have no unit. Other predictions have that of the targets."""
+    if problem.classes is not None or problem.loss.curvature is None:
+        return 1.0
+    return float(problem.terms.y[problem.sample].std()) or 1.0
+
+
 class IncrementalNewton(Solver):
     name = method = "incremental-newton"
     saved = (
         *Solver.saved,
-        *("models.c", "models.h", "models.H", "gradient", "filled", "floor", "travel", "slow"),
+        *("models.c", "models.h", "models.H", "gradient", "filled", "travel", "slow"),
     )
     objective: LinearProblem
 
@@ -42,7 +50,7 @@ class IncrementalNewton(Solver):
         self.filled = False  # every row has a model
         self.travel = math.inf  # the last pass's jumps, squared in the Hessian's norm
         self.slow = 0  # passes whose jumps did not shrink enough
-        self.floor = 0.0  # under each row's curvature
+        self.damping = 0.0 if problem.loss.quadratic else DAMPING / _prediction_scale(problem)
 
         runs = self.models.runs
         worth = len(runs) * self.models.run_work / (8 * solve_work(problem))
@@ -53,10 +61,8 @@ class IncrementalNewton(Solver):
     def start(self, w: Array | None) -> None:
         problem = self.objective
         self.w = problem.null if w is None else problem.settled(w)
-        if w is None:  # rows that look flat early on would let rare columns overshoot
-            self.floor = (problem.loss.curvature or 0.0) / (2 * problem.K**2)
-        else:  # the first blocks alone would pull x away from a good start
-            self.gradient = self.models.refresh(self.models.runs, self.w, 0.0, 0.0)
+        if w is not None:  # the first blocks alone would pull x away from a good start
+            self.gradient = self.models.refresh(self.models.runs, self.w)
             self.filled = True
             problem.n_passes += 1
 
@@ -80,7 +86,7 @@ class IncrementalNewton(Solver):
         first, *rest = self.blocks
         if self.filled or self.objective.loss.quadratic:
             return self.blocks
-        small = []
+        small: list[Array] = []
         while len(small) < 3 and len(first) * self.models.run_length > 40 * self.w.size:
             small.append(first[1::2].copy())
             first = first[::2].copy()
@@ -89,9 +95,10 @@ class IncrementalNewton(Solver):
     def run_pass(self) -> None:
         problem = self.objective
         travel, corrections = 0.0, problem.zeros()
-        self.floor /= 10
         for runs in self._schedule():
-            correction = self.models.refresh(runs, self.w, CURVATURE_TOLERANCE, self.floor)
+            correction = self.models.refresh(
+                runs, self.w, tolerance=CURVATURE_TOLERANCE, damping=self.damping
+            )
             self.gradient = self.gradient + correction
             corrections += correction
             travel += self._jump()
