@@ -35,7 +35,8 @@ class PointSaga(Solver):
         self.move = problem.zeros()  # the direction of the last pass
         self.recent = np.full(20, math.inf)  # the best estimate so far, as of each recent pass
 
-        self.scales = column_scales(problem, float(self.curvatures.mean()) or 1.0)
+        mean = float(self.curvatures.mean()) or 1.0
+        self.scales = column_scales(problem, mean)
         self.iterate: core.Iterate
         if self.scales is None and not problem.l1:
             self.iterate = core.Lazy(rows.kernel, problem.K, problem.l2)
@@ -48,9 +49,10 @@ class PointSaga(Solver):
         if self.scales is not None:
             norms = rows.times(self.scales[:, None], power=2)[:, 0]
         # The intercept steps as a constant column would, if it were a small part of a typical row.
+        # A strong penalty shortens the step, and the intercept must make up for that.
         share = min(max(10 / problem.n, 0.01), 1)
         typical = float(problem.terms.weighted(norms).mean())
-        self.b_scale = problem.fit_intercept * (share * typical or 1.0)
+        self.b_scale = problem.fit_intercept * (share * typical + 10 * problem.l2 / mean or 1.0)
         self.sizes = norms + self.b_scale
 
     def _first_curvatures(self) -> Array:
@@ -90,10 +92,11 @@ class PointSaga(Solver):
         q = 0.4 + roots * (0.6 / mean) if 1e-100 < mean < math.inf else np.ones(n)
         rows = np.empty(n, np.int64)
         core.resample(self.options.seed, self.passes, q, rows)
-        step = self._step(float((lipschitz / q).mean()))
+        L = min(1e150, float((lipschitz / q).mean()))
+        step = self._step(L)
 
         self.iterate.load(self.w, self.d, self.b_scale)
-        for piece, cooling in self._pieces():
+        for piece, cooling in self._pieces(step * L):
             core.implicit_steps(
                 *(problem.rows.kernel, problem.terms.kernel, self.iterate, rows[piece]),
                 *(self.table, self.curvatures),
@@ -113,14 +116,15 @@ class PointSaga(Solver):
         self._adapt(self.w - before)
         self.recent = np.append(self.recent[1:], min(self.recent[-1], self.estimate))
 
-    def _pieces(self) -> Iterator[tuple[slice, float]]:
+    def _pieces(self, boldness: float) -> Iterator[tuple[slice, float]]:
         """A pass's rows in parts, each with a factor for its step.
 
         A long step keeps x jittering in the directions of high curvature, where the gradient, and
         so the gap, is most sensitive. Shortening it over the last few rows lets x come to rest.
+        That costs some progress, so a step that is short for its L gets fewer such rows.
         """
         problem = self.objective
-        unit = problem.n // 256
+        unit = int(problem.n * min(boldness, 1.0) / 256)
         ends = [0, *(problem.n - unit * left for left in (15, 14, 12, 8, 0))]
         for stage, (start, stop) in enumerate(pairwise(ends)):
             for piece in slices(start, stop, 8 * problem.rows.work(problem.K)):
