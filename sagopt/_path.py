@@ -75,7 +75,7 @@ def minimize_path(
                 solver.start(start)
             results[index], solver = run(solver, started)
             results[index].update(l2=problem.l2, l1=problem.l1)
-            earlier = [] if solver.diverged else [*earlier[-6:], solver]
+            earlier = [] if solver.diverged else [*earlier[-7:], solver]
             started = perf_counter()
     return [results[index] for index in range(len(pairs))]
 

@@ -12,11 +12,12 @@ from known_optima import Known
 from scipy.special import expit
 
 import sagopt
-from sagopt._solvers import choose
+from sagopt._solvers import choose, costs
 
 X = (np.arange(1, 121).reshape(30, 4) ** 3 % 31 % 5 - 2).astype(float)
 y = np.where(X @ [2, -1, 1, 0] + np.arange(30) % 7 > 2, 1.0, -1.0)
 L2 = 0.125
+L1 = 1e-9  # for the working set, which needs one; too small to move the optimum
 
 
 def linear(X=X, y=y, **options):
@@ -36,6 +37,7 @@ def finite_sum(**options):
 def run_on(solver, state, **options):
     """Continue a state of this problem. Returns the result, and the optimum it should reach."""
     run = finite_sum if solver == "sum" else linear
+    options |= {"l1": L1} if solver == "working-set" else {}
     return run(state=state, **options), Known(X, y, "logistic", L2, solver != "sum")
 
 
@@ -51,8 +53,13 @@ def given_up(method, **options):
 
 
 def fallen_back(method):
-    with mock.patch.object(choose, "LARGEST_HESSIAN", 0):  # as if the data were very wide
+    with mock.patch.object(costs, "LARGEST_HESSIAN", 0):  # as if the data were very wide
         return early(linear, state=given_up(method))
+
+
+def on_a_working_set():
+    with mock.patch.object(choose, "WORKING_SET_PASSES", 0):
+        return early(linear, l1=L1)
 
 
 # From a solver's name in the file to a function that makes a state of it, far from the optimum.
@@ -63,5 +70,6 @@ STATES = {
     },
     "newton": partial(fallen_back, "incremental-newton"),
     "l-bfgs": partial(fallen_back, "point-saga"),
+    "working-set": on_a_working_set,
     "sum": partial(early, finite_sum),
 }

@@ -19,7 +19,7 @@ from saved_runs import STATES, X, early, finite_sum, given_up, linear, run_on, y
 
 import sagopt
 from sagopt import State, minimize
-from sagopt._solvers import choose
+from sagopt._solvers import choose, costs
 
 TESTS = Path(__file__).parent
 every_solver = pytest.mark.parametrize("solver", STATES)
@@ -125,7 +125,7 @@ def test_a_run_on_several_threads_resumes_exactly(method, form, path):
 )
 def test_a_fall_back_resumes_exactly(form, l1, first, second, path, monkeypatch):
     if second == "l-bfgs":
-        monkeypatch.setattr(choose, "LARGEST_HESSIAN", 0)
+        monkeypatch.setattr(costs, "LARGEST_HESSIAN", 0)
     problem = {"X": form(X * [1, 30, 0.1, 1]), "l2": 1e-4, "l1": l1}
     start = given_up(first, **problem)
     solvers = assert_resumes_exactly(partial(linear, **problem), path, 13, [1, 2, 9, 10], start)
@@ -138,7 +138,7 @@ def test_auto_changes_method_at_the_same_pass_wherever_the_run_is_cut(
     form, wide, path, monkeypatch
 ):
     if wide:
-        monkeypatch.setattr(choose, "LARGEST_HESSIAN", 0)
+        monkeypatch.setattr(costs, "LARGEST_HESSIAN", 0)
     # Nearly parallel columns defeat the row methods, and a nearly kinked loss the quadratic models.
     run = partial(linear, form(X + 300), loss=sagopt.losses.SmoothedHinge(1e-3), l2=1e-6)
     states = []

@@ -241,7 +241,7 @@ cdef class Columnwise(Iterate):
                 column = &self.columns[at if row.j == NULL else row.j[at], 0]
                 if k == 0:
                     length = step * column[0]
-                    gains[at] = length / (1 + share * length * column[1] * l2)
+                    gains[at] = length / (1 + share * length * column[1] * l2) if l2 else length
                     reach += gains[at] * row.a[at] * row.a[at]
                 drift = share * gains[at] * column[1]
                 thresholds[at] = drift * l1

@@ -82,6 +82,26 @@ def accumulate(
             simd.scatter(row.a, row.j, row.size, &factors[r, 0], factors.shape[1], table)
 
 
+def select(
+    Py_ssize_t start, Py_ssize_t stop, Matrix X, const int32_t[::1] numbers, double[::1] values,
+    int32_t[::1] columns, int64_t[::1] starts,
+):
+    """Append to CSR arrays the entries of sparse rows whose column has a new number >= 0.
+
+    Every entry is written and only the chosen ones kept, so the arrays need one spare place.
+    """
+    cdef Reader reader = Reader(X)
+    cdef Py_ssize_t i, k, at = starts[start], last = values.shape[0] - 1
+    cdef Row row
+    with nogil:
+        for i in range(start, stop):
+            row = X.row(i, reader)
+            for k in range(row.size):
+                values[at], columns[at] = row.a[k], numbers[row.j[k]]
+                at = min(at + (numbers[row.j[k]] >= 0), last)
+            starts[i + 1] = at
+
+
 def checksum(const double[::1] values):
     """A checksum that depends on each value and its place."""
     cdef const uint64_t *bits = <const uint64_t *>&values[0]

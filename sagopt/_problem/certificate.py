@@ -29,14 +29,20 @@ def has_gap(objective: Objective) -> bool:
     return objective.l2 > 0 or (objective.l1 > 0 and objective.least_loss is not None)
 
 
+def centered(objective: Objective, gradient: Array) -> Array:
+    """The gradient in x for centred columns, which is an equivalent problem.
+
+    Once b is at its best, gradient[-1] is rounding error, which a large mean would magnify.
+    """
+    if not objective.fit_intercept:
+        return gradient[:-1]
+    return gradient[:-1] - objective.center * gradient[-1]
+
+
 def error_at(objective: Objective, w: Array, gradient: Array, mean_loss: float) -> float:
     """What `Certificate.error` is, if the mean loss has this gradient and value at w."""
     x, l2, l1 = w[:-1], objective.l2, objective.l1
-    r = gradient[:-1]
-    if objective.fit_intercept:
-        # Once b is at its best, gradient[-1] is rounding error, which a column with a large mean
-        # would magnify. This is the gradient for centred columns, an equivalent problem.
-        r = r - objective.center * gradient[-1]
+    r = centered(objective, gradient)
     if not has_gap(objective):
         shortest = np.where(x == 0, shrink(r, l1), r + l1 * np.sign(x))
         return dot(shortest / spreads(objective), shortest)

@@ -67,6 +67,18 @@ class LinearProblem(Objective):
         value = self.terms.values(u).mean() if self.has_value else math.nan
         return Sweep(w, value, gradient, dot(slopes, slopes) / self.n, second)
 
+    def stored_gradients(self, w: Array) -> tuple[Array, Array]:
+        """SAG's table, and its sum d, with every row up to date at w."""
+        self.n_passes += 1
+        table = self.terms.derivatives(self.predictions(w))
+        return table, self.rows.transposed_times(table)
+
+    def restricted(self, columns: Array) -> "LinearProblem":
+        """The problem on a copy of these columns, which must be in order."""
+        data = self.terms.y, self.terms.weights, self.terms.offsets, self.loss, self.classes
+        rows = self.rows.of_columns(columns)
+        return LinearProblem(rows, *data, l2=self.l2, l1=self.l1, fit_intercept=self.fit_intercept)
+
     def mean_loss(self, w: Array) -> float:
         if not self.has_value:
             return math.nan

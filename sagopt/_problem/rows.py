@@ -7,7 +7,8 @@ import numpy as np
 
 from sagopt._arrays import Array
 from sagopt._kernels import core
-from sagopt._workers import Workers
+from sagopt._memory import require_memory
+from sagopt._workers import Workers, slices
 
 
 class Rows:
@@ -75,6 +76,25 @@ class Rows:
         shape = self.n, len(kept)
         rows = Rows(shape, self.workers, self.values, numbers[self.columns], self.starts)
         rows.norms, rows.checksum, rows.full_p, rows.kept = self.norms, self.checksum, self.p, kept
+        return rows
+
+    def of_columns(self, chosen: Array) -> "Rows":
+        """A scanned copy of some columns, which must be in order."""
+        size = round(self.shares[chosen].sum() * self.n)
+        require_memory(12 * size, "A copy of some columns of X", "Use method='point-saga'.")
+        if self.sparse:
+            numbers = np.full(self.p, -1, np.int32)
+            numbers[chosen] = np.arange(len(chosen))
+            parts = np.empty(size + 1), np.empty(size + 1, np.int32), np.zeros(self.n + 1, np.int64)
+            for piece in slices(0, self.n, self.work()):
+                core.select(piece.start, piece.stop, self.kernel, numbers, *parts)
+            rows = Rows((self.n, len(chosen)), self.workers, *parts)
+        else:
+            values = np.empty((self.n, len(chosen)), self.values.dtype)
+            for piece in slices(0, self.n, 4 * len(chosen)):
+                self.values[piece].take(chosen, axis=1, out=values[piece], mode="clip")
+            rows = Rows(values.shape, self.workers, values)
+        rows.scan()
         return rows
 
     def times(self, x: Array, rows: Array | None = None, power: int = 1) -> Array:

@@ -44,6 +44,17 @@ class Solver(ABC):
         """Begin from the solvers that finished nearby penalties, the nearest last."""
         self.start(earlier[-1].w)
 
+    def successor(self) -> "Solver":
+        """The solver for the next pass: this one, unless another should finish the run."""
+        return self
+
+    def hand_over(self, kind: type["Solver"], method: str | None = None) -> "Solver":
+        """A solver of another kind that begins here, and reports as `method` if one is given."""
+        following = kind(self.objective, self.options)
+        following.method, following.passes = method or following.method, self.passes
+        following.start(self.w)
+        return following
+
     def check_restored(self) -> bool:
         """Whether restored values are safe for the kernels, given their shapes and types are."""
         return True

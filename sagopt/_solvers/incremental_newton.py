@@ -14,17 +14,13 @@ from sagopt._input.options import Options
 from sagopt._problem.linear import LinearProblem
 from sagopt._problem.models import Models
 from sagopt._solvers.base import Solver
+from sagopt._solvers.costs import solve_work
+from sagopt._solvers.newton import Newton
 from sagopt._solvers.quadratic import newton_step, require_hessian_memory
 
 MOST_BLOCKS = 32
 CURVATURE_TOLERANCE = 0.1  # a row's curvature is updated once it is wrong by this fraction
 DAMPING = 0.15  # see `damp` in _kernels/models.pxi
-
-
-def solve_work(problem: LinearProblem) -> float:
-    """The cost of one jump, in the units of _workers.py."""
-    size = (problem.p + 1) * problem.K
-    return (1e5 + 3 * size**2 + size**3 / 80) * (4 if problem.l1 else 1)
 
 
 def _prediction_scale(problem: LinearProblem) -> float:
@@ -65,6 +61,7 @@ class IncrementalNewton(Solver):
             self.gradient = self.models.refresh(self.models.runs, self.w)
             self.filled = True
             problem.n_passes += 1
+            self._jump()
 
     def carry_on(self, earlier: list[Solver]) -> None:
         last = earlier[-1]
@@ -72,6 +69,9 @@ class IncrementalNewton(Solver):
             return super().carry_on(earlier)
         self.models, self.w, self.gradient, self.filled = last.models, last.w, last.gradient, True
         self._jump()
+
+    def successor(self) -> Solver:
+        return self.hand_over(Newton, self.method) if self.struggling else self
 
     def _jump(self) -> float:
         problem = self.objective

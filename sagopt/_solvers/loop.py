@@ -17,7 +17,6 @@ from sagopt._input.options import Options
 from sagopt._problem.certificate import Certificate, certify, polish
 from sagopt._result import ConvergenceWarning, Result, Status, held_warnings
 from sagopt._solvers.base import Solver
-from sagopt._solvers.choose import successor
 from sagopt._solvers.report import describe
 from sagopt._solvers.resume import capture
 from sagopt._solvers.stopping import Stopping
@@ -43,7 +42,7 @@ def run(solver: Solver, started: float) -> tuple[Result, Solver]:
 
     with _progress_bar(options) as show:
         while status is None:
-            solver = successor(solver)
+            solver = solver.successor()
             before, certificate = solver.w, None
             solver.run_pass()
             solver.passes += 1
@@ -90,6 +89,7 @@ def run(solver: Solver, started: float) -> tuple[Result, Solver]:
         history=None if history is None else history.arrays(),
         state=capture(solver),
     )
+    solver.w = certificate.w  # a path goes on from the point that was proven
     return result, solver
 
 

@@ -16,7 +16,11 @@ from sagopt._kernels import core
 from sagopt._problem.linear import LinearProblem
 from sagopt._solvers.base import Solver
 from sagopt._solvers.columns import column_scales, rarities
-from sagopt._solvers.extrapolate import extrapolate
+from sagopt._solvers.costs import newton_passes
+from sagopt._solvers.guess import next_solution
+from sagopt._solvers.incremental_newton import IncrementalNewton
+from sagopt._solvers.lbfgs import Lbfgs
+from sagopt._solvers.newton import Newton
 from sagopt._workers import slices
 
 
@@ -69,16 +73,28 @@ class PointSaga(Solver):
             w[:-1][problem.rows.shares == 0] = 0
             # An empty table would pull x away from a good start.
             self.w = problem.settled(w)
-            self.table = problem.terms.derivatives(problem.predictions(self.w))
-            self.d = problem.rows.transposed_times(self.table)
-            problem.n_passes += 1
+            self.table, self.d = problem.stored_gradients(self.w)
 
     def carry_on(self, earlier: list[Solver]) -> None:
-        last = earlier[-1]
-        if not isinstance(last, PointSaga):
-            return super().carry_on(earlier)
-        self.w, self.table, self.d = extrapolate(earlier, self.objective, "table", "d")
-        self.curvatures, self.boost = last.curvatures.copy(), last.boost
+        self.start(next_solution(earlier, self.objective))
+        if isinstance(last := earlier[-1], PointSaga):
+            self.curvatures, self.boost = last.curvatures, last.boost
+
+    def successor(self) -> Solver:
+        if self.options.method != "auto" or not (self.struggling or self._is_too_slow()):
+            return self
+        if newton_passes(self.objective) < math.inf:
+            return self.hand_over(Newton, IncrementalNewton.method)
+        return self.hand_over(Lbfgs)
+
+    def _is_too_slow(self) -> bool:
+        """Whether, at the recent rate, ten more digits would cost more than starting on another."""
+        if not 0 < self.recent[-1] <= self.recent[0] < math.inf:
+            return False
+        digits = math.log10(self.recent[0] / self.recent[-1])
+        digits *= 1 if self.objective.l2 else 2  # L1's gap falls as the root of the error
+        allowed = min(3 * newton_passes(self.objective) + 30, 500)
+        return digits * allowed < 10 * len(self.recent)
 
     def check_restored(self) -> bool:
         return bool(self.curvatures.min() >= 0 and self.boost > 0)

@@ -91,26 +91,31 @@ def _lasso(A: Array, gradient: Array, x: Array, l1: Array) -> Array:
     """
     x, gradient = x.copy(), gradient.copy()
     for _ in range(50):
-        core.descend_coordinates(A, l1, x, gradient, 3)
-        for _ in range(20):
-            free = np.flatnonzero((x != 0) | (l1 == 0))
-            if not free.size:
-                break
-            start, block, penalty = x[free], A[np.ix_(free, free)], l1[free]
-            slope = gradient[free] + penalty * np.sign(start)
-            step = _solve(block, -slope)
-            crossing = (penalty > 0) & (start * (start + step) < 0)
-            if crossing.any():
-                # Either drop every entry that changes sign, or stop where the first one does.
-                dropped = np.where(crossing, -start, step)
-                when = np.where(crossing, -start / step, np.inf)
-                step = np.where(when == when.min(), -start, when.min() * step)
-                step = min(dropped, step, key=lambda s: dot(s, slope + block @ s / 2))
-            x[free] += step
-            gradient += step @ A[free]
-            if not crossing.any():
-                break
-        if not crossing.any() if free.size else True:
-            if (np.abs(gradient) <= l1 * (1 + 1e-12))[(x == 0) & (l1 > 0)].all():
-                break
+        core.descend_coordinates(A, l1, x, gradient, 3 + len(x) // 20)
+        solved = any(_solve_free(A, gradient, x, l1) for _ in range(20))
+        if solved and (np.abs(gradient) <= l1 * (1 + 1e-12))[(x == 0) & (l1 > 0)].all():
+            break
     return x
+
+
+def _solve_free(A: Array, gradient: Array, x: Array, l1: Array) -> bool:
+    """Move x, and the gradient with it, towards the best point with the same zeros and signs.
+
+    Returns whether it got there, rather than setting more entries to zero on the way.
+    """
+    free = np.flatnonzero((x != 0) | (l1 == 0))
+    if not free.size:
+        return True
+    start, block, penalty = x[free], A[np.ix_(free, free)], l1[free]
+    slope = gradient[free] + penalty * np.sign(start)
+    step = _solve(block, -slope)
+    crossing = (penalty > 0) & (start * (start + step) < 0)
+    if crossing.any():
+        # Either drop every entry that changes sign, or stop where the first one does.
+        dropped = np.where(crossing, -start, step)
+        when = np.where(crossing, -start / step, np.inf)
+        stopped = np.where(when == when.min(), -start, when.min() * step)
+        step = min(dropped, stopped, key=lambda s: dot(s, slope + block @ s / 2))
+    x[free] += step
+    gradient += step @ A[free]
+    return not crossing.any()

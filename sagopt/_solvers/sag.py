@@ -15,7 +15,7 @@ from sagopt._problem.linear import LinearProblem
 from sagopt._solvers.base import Solver
 from sagopt._solvers.columns import rarities
 from sagopt._solvers.explicit import Explicit
-from sagopt._solvers.extrapolate import extrapolate
+from sagopt._solvers.guess import next_solution
 from sagopt._workers import THREAD_WORK, slices
 
 
@@ -83,8 +83,9 @@ class Sag(Explicit):
     def carry_on(self, earlier: list[Solver]) -> None:
         last = earlier[-1]
         assert isinstance(last, Sag)
-        self.w, self.table, self.d = extrapolate(earlier, self.objective, "table", "d")
-        self.seen, self.m, self.L, self.caution = last.seen.copy(), last.m, last.L, last.caution
+        self.w = next_solution(earlier, self.objective)
+        self.table, self.d = self.objective.stored_gradients(self.w)
+        self.seen[:], self.m, self.L, self.caution = True, len(self.seen), last.L, last.caution
 
     def run_rows(self, rows: Array) -> None:
         problem = self.objective

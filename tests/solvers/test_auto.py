@@ -1,5 +1,7 @@
 """The default call: the rule that picks a method, the fall-backs, and agreement on hard data."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,7 +11,7 @@ from known_optima import Known
 from scipy.special import expit
 
 import sagopt
-from sagopt._solvers import choose
+from sagopt._solvers import costs
 
 
 @st.composite
@@ -51,3 +53,74 @@ def assert_agrees(known, result):
 @given(hard_problems(), forms)
 def test_auto_agrees_with_an_independent_newton_solver(known, form):
     assert_agrees(known, known.attempt(form))
+
+
+@settings(max_examples=25)
+@given(hard_problems(lowest_l2=-2), forms)
+def test_without_room_for_a_hessian_auto_claims_only_what_is_true(known, form):
+    with mock.patch.object(costs, "LARGEST_HESSIAN", 0):
+        result = known.attempt(form, max_passes=300)
+    assert result.status != sagopt.Status.DIVERGED
+    assert known.value(result.x, result.intercept) - known.fun <= 1e-3 * known.drop
+
+
+def text(n=3000, p=4000, per_row=20):
+    rng = np.random.default_rng(0)
+    columns = (p ** rng.random(n * per_row)).astype(int) - 1
+    X = sp.csr_array((np.ones(n * per_row), columns, np.arange(n + 1) * per_row), (n, p))
+    X.sum_duplicates()
+    X /= np.sqrt(per_row)
+    return X, np.sign(X @ rng.normal(size=p) + rng.logistic(size=n) / 4)
+
+
+def rare_categories(n=6000, p=100):
+    """Indicators that few rows have, and few positive labels: undamped Newton jumps cycle."""
+    rng = np.random.default_rng(1)
+    X = (rng.random((n, p)) < np.geomspace(0.2, 0.002, p) * rng.exponential(size=(n, 1))) + 0.0
+    u = X @ rng.normal(0, 4, p)
+    return X, np.where((u > np.quantile(u, 0.97)) ^ (rng.random(n) < 0.003), 1.0, -1.0)
+
+
+def test_narrow_data_gets_newton_and_wide_data_point_saga():
+    assert sagopt.minimize(*rare_categories(p=20), rng=0).method == "incremental-newton"
+    assert sagopt.minimize(*text(), rng=0).method == "point-saga"
+
+
+@pytest.mark.parametrize("loss", ["logistic", "smoothed_hinge"])
+def test_rare_categories_need_no_fall_back(loss):
+    result = sagopt.minimize(*rare_categories(), loss, method="incremental-newton", rng=0)
+    assert result.success and result.state._header["solver"] == "incremental-newton"
+
+
+@pytest.mark.parametrize("l2", [None, 0.03, 1e3])
+def test_an_intercept_costs_point_saga_few_extra_passes_at_any_penalty(l2):
+    X, y = text()
+    without, with_one = (
+        sagopt.minimize(X, y, l2=l2, fit_intercept=b, rng=0) for b in (False, True)
+    )
+    assert with_one.method == "point-saga" and with_one.nit <= without.nit + 5
+
+
+@pytest.mark.parametrize("fit_intercept", [False, True])
+@pytest.mark.parametrize("mean", [300, 1.7e9], ids=["price", "Unix time"])
+def test_text_beside_one_large_column_is_solved(mean, fit_intercept):
+    X, y = text()
+    large = mean * (1 + np.random.default_rng(2).exponential(0.02, (len(y), 1)))
+    X = sp.hstack([X, large], format="csr")
+    result = sagopt.minimize(X, y, fit_intercept=fit_intercept, rng=0)
+    assert result.success and result.n_passes < 200
+    # The gradient in plain NumPy, for columns centred if there is an intercept.
+    slopes = -y * expit(-y * (X @ result.x + result.intercept))
+    gradient = (X.T @ (slopes - fit_intercept * slopes.mean()) + result.x) / len(y)
+    gradient[-1] /= mean
+    assert gradient @ gradient / (2 / len(y)) < 1e-8
+
+
+@pytest.mark.parametrize("method", ["auto", "point-saga", "incremental-newton"])
+def test_threads_change_the_answer_by_rounding_at_most(method):
+    X, y = rare_categories(n=20_000, p=60)
+    one, two = (
+        sagopt.minimize(X, y, method=method, tol=0, max_passes=4, rng=0, n_threads=count)
+        for count in (1, 2)
+    )
+    np.testing.assert_allclose(one.x, two.x, rtol=1e-7, atol=1e-9)
