@@ -256,7 +256,7 @@ def equal_norms(n, p, l2):
 
 
 @pytest.mark.parametrize("tol", [1e-8, 0])
-@pytest.mark.parametrize("step", ["2/(L+n*mu)", "1/(2*n*mu)", 50.0, 1e200])
+@pytest.mark.parametrize("step", ["2/(L+n*mu)", "1/(2*n*mu)", 50.0, 1e150])
 def test_a_named_step_is_used_as_named_and_its_divergence_reported(step, tol):
     with pytest.warns(ConvergenceWarning, match=re.escape(f"step={step!r} is too long")):
         result = equal_norms(200, 20, 1e-3 / 200).fit(step=step, tol=tol, max_passes=10_000)

@@ -11,13 +11,32 @@ from sagopt._solvers.base import Solver
 
 
 def next_solution(earlier: list[Solver], problem: LinearProblem) -> Array:
-    """The linear combination of the earlier solutions that is best for the new penalty.
+    """The guess. It is the last solver's own `w` if nothing better is known."""
+    last = earlier[-1]
+    if (last.objective.l2, last.objective.l1) == (problem.l2, problem.l1):
+        return last.w
+    return _extrapolated(earlier, problem) if problem.l1 else _best_combination(earlier, problem)
+
+
+def _extrapolated(earlier: list[Solver], problem: LinearProblem) -> Array:
+    """Go on along the line through the last two solutions. An entry stops at zero."""
+    if len(earlier) < 2:
+        return earlier[-1].w
+    first, last = earlier[-2:]
+    places = np.log([one.l2 + one.l1 for one in (first.objective, last.objective, problem)])
+    ratio = (places[2] - places[1]) / (places[1] - places[0])
+    if not 0 < ratio < 3:
+        return last.w
+    w = last.w + ratio * (last.w - first.w)
+    w[:-1] *= w[:-1] * last.w[:-1] > 0
+    return w
+
+
+def _best_combination(earlier: list[Solver], problem: LinearProblem) -> Array:
+    """The point in the span of the earlier solutions that is best for the new penalty.
 
     Their predictions are at hand from their certificates, so finding it needs no pass over X.
-    With an L1 penalty a combination would spoil the zeros, and the last solution serves.
     """
-    if problem.l1:
-        return earlier[-1].w.copy()
     terms, shape = problem.terms, (problem.n, problem.K)
     points = _differences([solver.w for solver in earlier])
     predictions = _differences([_predictions(solver) for solver in earlier])

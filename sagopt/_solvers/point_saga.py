@@ -76,8 +76,12 @@ class PointSaga(Solver):
             self.table, self.d = problem.stored_gradients(self.w)
 
     def carry_on(self, earlier: list[Solver]) -> None:
-        self.start(next_solution(earlier, self.objective))
-        if isinstance(last := earlier[-1], PointSaga):
+        last, guess = earlier[-1], next_solution(earlier, self.objective)
+        if isinstance(last, PointSaga) and guess is last.w:
+            self.w, self.table, self.d = last.w, last.table, last.d
+        else:
+            self.start(guess)
+        if isinstance(last, PointSaga):
             self.curvatures, self.boost = last.curvatures, last.boost
 
     def successor(self) -> Solver:

@@ -90,8 +90,8 @@ def _lasso(A: Array, gradient: Array, x: Array, l1: Array) -> Array:
     alternates with exact solves for those entries.
     """
     x, gradient = x.copy(), gradient.copy()
-    for _ in range(50):
-        core.descend_coordinates(A, l1, x, gradient, 3 + len(x) // 20)
+    for attempt in range(50):
+        core.descend_coordinates(A, l1, x, gradient, 3 + len(x) // 15 * bool(attempt))
         solved = any(_solve_free(A, gradient, x, l1) for _ in range(20))
         if solved and (np.abs(gradient) <= l1 * (1 + 1e-12))[(x == 0) & (l1 > 0)].all():
             break

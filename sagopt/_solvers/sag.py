@@ -83,9 +83,12 @@ class Sag(Explicit):
     def carry_on(self, earlier: list[Solver]) -> None:
         last = earlier[-1]
         assert isinstance(last, Sag)
-        self.w = next_solution(earlier, self.objective)
-        self.table, self.d = self.objective.stored_gradients(self.w)
-        self.seen[:], self.m, self.L, self.caution = True, len(self.seen), last.L, last.caution
+        self.w, self.L, self.caution = next_solution(earlier, self.objective), last.L, last.caution
+        if self.w is last.w:
+            self.table, self.d, self.seen, self.m = last.table, last.d, last.seen, last.m
+        else:  # the stored gradients move with x, or they would pull it back
+            self.table, self.d = self.objective.stored_gradients(self.w)
+            self.seen[:], self.m = True, len(self.seen)
 
     def run_rows(self, rows: Array) -> None:
         problem = self.objective

@@ -16,6 +16,7 @@ from sagopt._problem.linear import LinearProblem
 from sagopt._problem.objective import Sweep
 from sagopt._solvers.base import Solver
 from sagopt._solvers.costs import newton_passes
+from sagopt._solvers.guess import next_solution
 from sagopt._solvers.incremental_newton import IncrementalNewton
 from sagopt._solvers.point_saga import PointSaga
 
@@ -37,7 +38,7 @@ class WorkingSet(Solver):
         self.w = self.objective.null if w is None else self.objective.settled(w)
 
     def carry_on(self, earlier: list[Solver]) -> None:
-        self.w, self.sweep = earlier[-1].w, earlier[-1].sweep
+        self.start(next_solution(earlier, self.objective))
 
     def successor(self) -> Solver:
         return self.hand_over(PointSaga) if self.struggling else self
