@@ -105,6 +105,8 @@ def _blocks(values: Any, name: str, graph: Graph) -> tuple[list[Any], Any]:
     blocks = values.to_delayed()
     blocks = blocks if isinstance(blocks, list) else blocks.ravel()
     graph.update(blocks[0].dask)  # they all share one
+    # Optimising that graph dropped the futures of any chunks that the caller has persisted.
+    graph.update((key, v) for key, v in values.__dask_graph__().items() if hasattr(v, "client"))
     return [block.key for block in blocks], lengths
 
 

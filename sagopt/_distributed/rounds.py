@@ -33,7 +33,7 @@ class Rounds:
         self.spans = [chunk.span for chunk in chunks]
         # X is apart from the rest because it may be too large to keep, or be kept already.
         self._matrices = [chunk.X for chunk in chunks]
-        self._pieces = [(partial(_piece, list(c.rest)), *c.rest.values()) for c in chunks]
+        self._pieces: list[Any] = [(partial(_piece, [*c.rest]), *c.rest.values()) for c in chunks]
         self._to_keep: list[Any] = []  # keys whose values the next local round brings back
 
     def ask(self, name: str, task: Task, combine: Callable[[Any, Any], Any]) -> Any:

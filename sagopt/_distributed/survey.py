@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from dask.sizeof import sizeof
 
-from sagopt._arrays import Array
+from sagopt._arrays import Array, dot
 from sagopt._distributed.rounds import Piece
 from sagopt._distributed.tasks import Answer, Setting, add, compact, fingerprint, read
 from sagopt._input import targets
-from sagopt._input.numbers import as_finite
+from sagopt._input.numbers import as_finite, one_per_row
 from sagopt._workers import Workers
 from sagopt.losses._contract import Loss
 
@@ -76,8 +76,7 @@ def _survey(piece: Piece, span: range, setting: Setting, workers: Workers) -> An
     if offsets is not None:
         offsets = as_finite(offsets, "offset", span[0])
         if not loss.multinomial:
-            offsets = targets.check_offsets(offsets, rows.n, 1, span[0])
-            answer["offsets"] = (weights * offsets).sum()
+            answer["offsets"] = dot(weights, one_per_row(offsets, "offset", rows.n))
     sums = rows.checksum, _checksum(y), _checksum(given), _checksum(offsets)
     answer["checksums"] = np.array(sums, np.uint64) * np.uint64(2 * span[0] + 1)
     return answer
