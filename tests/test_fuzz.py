@@ -89,7 +89,7 @@ def solver_options(draw, n, methods=METHODS):
     options |= {"tol": draw(pick([1e-8, 1e-3, 1e-30, 0])), "max_passes": draw(pick([40, 3, 1]))}
     if options["method"] in ("auto", "sag", "saga") and draw(st.booleans()):
         choices = {
-            "step": pick([*STEPS, 1e-300, 0.01, 1.0, 1e3, 1e150]),
+            "step": pick([*STEPS, 1e-300, 0.01, 1.0, 1e3, 1e300]),
             "sampling": pick(SAMPLINGS) | st.lists(st.integers(0, n - 1), min_size=1, max_size=40),
             "average": pick(["seen", "all"]),
             "batch_size": pick([2, 3, n, 2**62]),

@@ -337,6 +337,13 @@ def test_an_array_of_the_wrong_shape_never_reaches_a_kernel(solver, path):
             run_on(solver, State.load(path))
 
 
+def test_a_direction_that_is_no_unit_vector_is_refused():
+    state = STATES["point-saga"]()
+    state._arrays["move"] *= 1e9
+    with pytest.raises(ValueError, match="state is damaged"):
+        run_on("point-saga", state)
+
+
 @pytest.mark.filterwarnings("ignore::sagopt.ConvergenceWarning")
 @pytest.mark.parametrize("far", [1e30, 1e60, 1e148])
 def test_an_intercept_that_returns_from_far_away_is_no_false_success(far):

@@ -21,7 +21,7 @@ def check_number(value: Any, name: str, *, positive: bool = False) -> float:
     number = math.inf if isinstance(value, int) and value.bit_length() > 1023 else float(value)
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
         raise ValueError(wanted)
-    if number > LARGEST:
+    if name in ("l2", "l1") and number > LARGEST:
         raise ValueError(f"{name} is {number:g}, which would overflow. The limit is {LARGEST:g}.")
     return number
 

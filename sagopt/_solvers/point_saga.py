@@ -101,7 +101,7 @@ class PointSaga(Solver):
         return digits * allowed < 10 * len(self.recent)
 
     def check_restored(self) -> bool:
-        return bool(self.curvatures.min() >= 0 and self.boost > 0)
+        return bool(self.curvatures.min() >= 0 and self.boost > 0 and dot(self.move, self.move) < 2)
 
     def run_pass(self) -> None:
         problem, before = self.objective, self.w

@@ -239,7 +239,8 @@ def test_unusable_weights_are_refused(form):
 def test_an_unusable_number_is_refused(argument):
     for value in (-1, -1e-300, math.nan, math.inf, np.float32("nan"), 10**400):
         assert_refused(f"{argument} must be a finite number >", **{argument: value})
-    assert_refused(rf"{argument} is 1e\+308.*overflow", **{argument: 1e308})
+    if argument in ("l2", "l1"):
+        assert_refused(rf"{argument} is 1e\+308.*overflow", **{argument: 1e308})
     for value in ([1.0], 1j, True):
         assert_refused(f"{argument} must be a finite", error=TypeError, **{argument: value})
 
