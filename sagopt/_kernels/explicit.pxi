@@ -4,10 +4,8 @@
 cdef inline void prefetch_ahead(
     Matrix X, Terms terms, const int64_t *rows, Py_ssize_t left, const double *table
 ) noexcept nogil:
-    if left > 2 * AHEAD:
-        X.prefetch_start(rows[2 * AHEAD])
+    X.fetch_starts(rows, left)
     if left > AHEAD:
-        X.prefetch_row(rows[AHEAD])
         terms.prefetch_row(rows[AHEAD])
         prefetch(table + rows[AHEAD] * terms.K)
 
@@ -73,24 +71,30 @@ def explicit_steps(
     With a line search, the step taken is step / (L + n l2). `seen` is None once m is n.
     """
     cdef Reader reader = Reader(X)
-    cdef Py_ssize_t r, i, k, size, first = 0, done = 0, K = terms.K, count = rows.shape[0]
+    cdef Py_ssize_t r, i, k, size, left, first = 0, done = 0, K = terms.K, count = rows.shape[0]
     cdef double[:, ::1] fresh = np.empty((batch_size, K)), direct = np.zeros((batch_size, K))
     cdef double[::1] u = np.empty(K), change = np.empty(K)
     cdef bint counting = seen is not None, searching = search is not None
     cdef bint weighted = q is not None
     cdef double length = step, q_i = 1
+    cdef const int64_t *coming
     cdef Row row
     iterate.begin(&rows[0], &done)
     with nogil:
         while first < count:
             size = min(batch_size, count - first)
             for r in range(size):
-                prefetch_ahead(X, terms, &rows[first + r], count - first - r, &table[0, 0])
-                i = rows[first + r]
+                coming, left = &rows[first + r], count - first - r
+                prefetch_ahead(X, terms, coming, left, &table[0, 0])
+                if counting and left > AHEAD:
+                    prefetch(&seen[coming[AHEAD]])
+                i = coming[0]
                 row = X.row(i, reader)
                 iterate.predict(row, &u[0])
+                X.fetch_first_part(coming, left)
                 terms.add_offset(i, &u[0])
                 terms.derivative(i, &u[0], &fresh[r, 0])
+                X.fetch_second_part(coming, left)
                 if counting:
                     m += not seen[i]
                     seen[i] = True

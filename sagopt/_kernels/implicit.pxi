@@ -103,12 +103,14 @@ def implicit_steps(
             rate = 1 / q[i]
             iterate.advance(step, X.n, True)
             T = rate * iterate.arrive(row, norms[i], 1, &u[0])
+            X.fetch_first_part(&rows[done], count - done)
             terms.add_offset(i, &u[0])
             h = curvatures[i]
             if K == 1:
                 delta[0] = solve_scalar(terms, i, u[0], table[i, 0], T, &h)
             else:
                 solve_multinomial(terms, i, &u[0], &table[i, 0], T, &h, &delta[0], &room[0])
+            X.fetch_second_part(&rows[done], count - done)
             curvatures[i] = max(h, curvatures[i] / 2)
             for k in range(K):
                 table[i, k] += delta[k]

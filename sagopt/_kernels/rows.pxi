@@ -39,9 +39,9 @@ cdef extern from "simd.h" nogil:
     void prefetch(const void *address)
 
 cdef enum:
-    AHEAD = 8  # rows between a prefetch and its use
+    AHEAD = 10  # rows between a prefetch and its use
     LINE = 64  # bytes in a cache line
-    PREFETCH_BYTES = 1024  # further into a row, the processor's own prefetcher has caught on
+    PREFETCH_BYTES = 2048  # further into a row, the processor's own prefetcher has caught on
 
 cdef struct Row:
     const double *a
@@ -168,16 +168,37 @@ cdef class Matrix:
             row = self.row(first + r, reader)
             simd.scatter(row.a, row.j, row.size, factors + r * K, K, x)
 
-    cdef inline void prefetch_start(self, Py_ssize_t i) noexcept nogil:
-        if self.starts != NULL:
-            prefetch(self.starts + i * self.start_size)
+    # A row is fetched in stages, each some rows before the next. The processor can wait for only a
+    # few cache lines at once, so the two long stages go where a step does arithmetic, not reading.
+    # Each takes the rows still to be run.
 
-    cdef inline void prefetch_row(self, Py_ssize_t i) noexcept nogil:
-        cdef Py_ssize_t first = self.start(i)
-        cdef Py_ssize_t size = self.start(i + 1) - first
-        prefetch_bytes(self.values + first * self.value_size, size * self.value_size)
+    cdef inline void fetch_starts(self, const int64_t *rows, Py_ssize_t left) noexcept nogil:
+        cdef Py_ssize_t first
+        if left > 2 * AHEAD and self.starts != NULL:
+            prefetch(self.starts + rows[2 * AHEAD] * self.start_size)
+        if left > AHEAD:
+            first = self.start(rows[AHEAD])
+            prefetch(self.values + first * self.value_size)
+            if self.starts != NULL:
+                prefetch(self.columns + first * self.column_size)
+
+    cdef inline void fetch_first_part(self, const int64_t *rows, Py_ssize_t left) noexcept nogil:
+        if self.starts == NULL:
+            self.fetch(rows, left, self.values, self.value_size)
+        else:
+            self.fetch(rows, left, self.columns, self.column_size)
+
+    cdef inline void fetch_second_part(self, const int64_t *rows, Py_ssize_t left) noexcept nogil:
         if self.starts != NULL:
-            prefetch_bytes(self.columns + first * self.column_size, size * self.column_size)
+            self.fetch(rows, left, self.values, self.value_size)
+
+    cdef inline void fetch(
+        self, const int64_t *rows, Py_ssize_t left, const char *array, Py_ssize_t size
+    ) noexcept nogil:
+        cdef Py_ssize_t first
+        if left > AHEAD // 2:
+            first = self.start(rows[AHEAD // 2])
+            prefetch_bytes(array + first * size, (self.start(rows[AHEAD // 2] + 1) - first) * size)
 
 
 @cython.final

@@ -55,8 +55,9 @@ def predict(
             X.gather_run(start, stop - start, table, u.shape[1], &u[start, 0], reader)
             start = stop
         for r in range(start, stop):
-            if listed and r + AHEAD < stop:
-                X.prefetch_row(rows[r + AHEAD])
+            if listed:
+                X.fetch_first_part(&rows[r], stop - r)
+                X.fetch_second_part(&rows[r], stop - r)
             row = raised(X.row(rows[r] if listed else r, reader), power, reader)
             simd.gather(row.a, row.j, row.size, table, u.shape[1], &u[r, 0])
 
@@ -76,8 +77,9 @@ def accumulate(
             X.scatter_run(start, stop - start, &factors[start, 0], factors.shape[1], table, reader)
             start = stop
         for r in range(start, stop):
-            if listed and r + AHEAD < stop:
-                X.prefetch_row(rows[r + AHEAD])
+            if listed:
+                X.fetch_first_part(&rows[r], stop - r)
+                X.fetch_second_part(&rows[r], stop - r)
             row = raised(X.row(rows[r] if listed else r, reader), power, reader)
             simd.scatter(row.a, row.j, row.size, &factors[r, 0], factors.shape[1], table)
 
