@@ -121,7 +121,11 @@ def test_a_run_on_several_threads_resumes_exactly(method, form, path):
 @pytest.mark.parametrize("l1", [0, 0.02])
 @pytest.mark.parametrize(
     ("first", "second"),
-    [("incremental-newton", "newton"), ("point-saga", "newton"), ("point-saga", "l-bfgs")],
+    [
+        ("incremental-newton", "newton"),
+        ("point-saga", "incremental-newton"),
+        ("point-saga", "l-bfgs"),
+    ],
 )
 def test_a_fall_back_resumes_exactly(form, l1, first, second, path, monkeypatch):
     if second == "l-bfgs":
@@ -129,7 +133,7 @@ def test_a_fall_back_resumes_exactly(form, l1, first, second, path, monkeypatch)
     problem = {"X": form(X * [1, 30, 0.1, 1]), "l2": 1e-4, "l1": l1}
     start = given_up(first, **problem)
     solvers = assert_resumes_exactly(partial(linear, **problem), path, 13, [1, 2, 9, 10], start)
-    assert set(solvers) == {second}
+    assert solvers[0] == second
 
 
 @dense_and_sparse

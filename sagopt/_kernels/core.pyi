@@ -30,6 +30,7 @@ class Matrix:
         values: Array,
         columns: Array | None = ...,
         starts: Array | None = ...,
+        center: Array | None = ...,
     ) -> None: ...
 
 class Terms:
@@ -136,7 +137,8 @@ def refresh_models(
     h: Array,
     tolerance: float,
     floor: float,
-    damping: float,
+    reach: float,
+    margins: bool,
     gram: Gram,
     correction: Array,
     b_correction: Array,

@@ -102,13 +102,14 @@ cdef inline void subtract_curved(
 
 
 cdef inline void damp(
-    Py_ssize_t size, Py_ssize_t K, const double *y, const double *slopes, const double *errors,
-    double damping, double *h,
+    Py_ssize_t size, Py_ssize_t K, const double *u, const double *y, const double *slopes,
+    const double *errors, double reach, bint margins, double *h,
 ) noexcept nogil:
     """Raise the curvature of rows whose last model was far off, in proportion to its error.
 
     A row that was thrown to where its loss is steep and straight would otherwise pull back without
-    limit. Errors vanish faster than steps do, so the last passes are Newton's.
+    limit. Now it asks to move by `reach`, or back to its target if that is further: zero for
+    `margins`, and otherwise y. Errors vanish faster than steps do, so the last passes are Newton's.
     """
     cdef Py_ssize_t r, k, own, at
     cdef double error
@@ -116,14 +117,16 @@ cdef inline void damp(
         for r in range(size):
             # A row that only slides down a smooth tail has an error above its slope, and is safe.
             error = fabs(errors[r])
-            h[r] = max(h[r], damping * min(error, fabs(slopes[r]) if h[r] > 0 else error))
+            error = min(error, fabs(slopes[r]) if h[r] > 0 else error)
+            h[r] = max(h[r], error / max(reach, fabs(u[r] - (0 if margins else y[r]))))
         return
     for r in range(size):
         own = <Py_ssize_t>y[r]
         for k in range(K):
             if k != own:
                 at = r * (K * (K - 1) // 2) + max(k, own) * (max(k, own) - 1) // 2 + min(k, own)
-                h[at] = max(h[at], damping * min(fabs(errors[r * K + k]), slopes[r * K + k]))
+                error = min(fabs(errors[r * K + k]), slopes[r * K + k])
+                h[at] = max(h[at], error / max(reach, u[r * K + k] - u[r * K + own]))
 
 
 cdef inline Py_ssize_t find_stale(
@@ -148,7 +151,7 @@ cdef inline Py_ssize_t find_stale(
 def refresh_models(
     Py_ssize_t start, Py_ssize_t stop, Matrix X, Terms terms, const int64_t[::1] runs,
     Py_ssize_t run_length, x, const double[::1] b, double[:, ::1] c, double[:, ::1] h,
-    double tolerance, double floor, double damping, Gram gram, correction,
+    double tolerance, double floor, double reach, bint margins, Gram gram, correction,
     double[::1] b_correction,
 ):
     """Refresh the runs of consecutive rows that begin at runs[start:stop].
@@ -196,8 +199,8 @@ def refresh_models(
             for k in range(size * K):
                 b_total[k] += error[k]
 
-            if damping > 0:
-                damp(size, K, terms.y + first, c_run, error, damping, curvature)
+            if reach < INFINITY:
+                damp(size, K, u, terms.y + first, c_run, error, reach, margins, curvature)
             if terms.weights != NULL:
                 weights = terms.weights + first
             if pairs == 1:  # spelled out, so that the compiler drops the inner loops

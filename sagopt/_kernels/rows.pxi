@@ -94,18 +94,25 @@ cdef inline void prefetch_bytes(const char *start, Py_ssize_t size) noexcept nog
 
 @cython.final
 cdef class Matrix:
-    """A C-ordered array, or the three arrays of a CSR matrix whose row starts are valid."""
+    """A C-ordered array, or the three arrays of a CSR matrix whose row starts are valid.
+
+    `center`, if given, is taken off each stored entry as it is read. Its columns must be in range.
+    """
 
     cdef readonly Py_ssize_t n, p, longest
     cdef object arrays
     cdef const char *values
     cdef const char *columns
     cdef const char *starts
+    cdef const double *center
+    cdef bint plain  # dense, and readable as it lies
     cdef Py_ssize_t value_size, column_size, start_size
 
-    def __init__(self, n, p, longest, values, columns=None, starts=None):
+    def __init__(self, n, p, longest, values, columns=None, starts=None, center=None):
         self.n, self.p, self.longest = n, p, longest
-        self.arrays = values, columns, starts
+        self.arrays = values, columns, starts, center
+        self.center = <const double *>address(center)
+        self.plain = starts is None and center is None and values.itemsize == 8
         self.values, self.value_size = <const char *>address(values), values.itemsize
         if starts is not None:
             self.columns, self.column_size = <const char *>address(columns), columns.itemsize
@@ -138,6 +145,10 @@ cdef class Matrix:
                 column = (<const int64_t *>self.columns)[first + k]
                 reader.j[k] = <int32_t>column if <uint64_t>column < <uint64_t>self.p else -1
             row.j = reader.j
+        if self.center != NULL:
+            for k in range(row.size):
+                reader.a[k] = row.a[k] - self.center[k if row.j == NULL else row.j[k]]
+            row.a = reader.a
         return row
 
     cdef void gather_run(
@@ -147,7 +158,7 @@ cdef class Matrix:
         """u = X[first:first + size] x."""
         cdef Py_ssize_t r
         cdef Row row
-        if self.starts == NULL and self.value_size == 8 and K == 1:
+        if self.plain and K == 1:
             simd.gather_run(self.row(first, reader).a, size, self.p, x, u)
             return
         for r in range(size):
@@ -161,7 +172,7 @@ cdef class Matrix:
         """x += X[first:first + size]^T factors."""
         cdef Py_ssize_t r
         cdef Row row
-        if self.starts == NULL and self.value_size == 8 and K == 1:
+        if self.plain and K == 1:
             simd.scatter_run(self.row(first, reader).a, size, self.p, factors, x)
             return
         for r in range(size):

@@ -10,7 +10,7 @@
 
 #define ROUNDER 0x1.8p52 /* adding and subtracting it rounds to a whole number */
 #define PANEL 8       /* columns in one panel of a Gram buffer */
-#define PANEL_ROWS 32 /* rows in a Gram buffer */
+#define PANEL_ROWS 64 /* rows in a Gram buffer */
 #define PANEL_SIZE (PANEL * (PANEL_ROWS + 1)) /* a power of two would crowd a few cache sets */
 
 #define ONES 0xFFFFFFFFFFFFFFFFu

@@ -284,9 +284,11 @@ TARGET static void FOR_ISA(gram)(const double *plain, const double *weighted, pt
             const double *right = plain + first / PANEL * PANEL_SIZE;
             double *corner = H + top * stride + first;
             vec tile[LANES][PANEL / LANES];
-            for (int i = 0; i < LANES; i++)
+            for (int i = 0; i < LANES; i++) {
+                prefetch(corner + i * stride + PANEL);
                 for (int c = 0; c < PANEL / LANES; c++)
                     tile[i][c] = AT(corner + i * stride + c * LANES);
+            }
             for (ptrdiff_t r = 0; r < rows; r++)
                 for (int i = 0; i < LANES; i++)
                     for (int c = 0; c < PANEL / LANES; c++)

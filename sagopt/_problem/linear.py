@@ -75,8 +75,18 @@ class LinearProblem(Objective):
 
     def restricted(self, columns: Array) -> "LinearProblem":
         """The problem on a copy of these columns, which must be in order."""
+        return self._on(self.rows.of_columns(columns))
+
+    @cached_property
+    def centered(self) -> tuple["LinearProblem | None", Array]:
+        """The data less the means that would ill-condition it, if any would, and those means."""
+        if not self.fit_intercept:
+            return None, self.gram_center
+        center = self.gram_center * (2 * self.gram_center**2 > self._sample_mean(2)[:, 0])
+        return self._on(self.rows.minus(center)) if center.any() else None, center
+
+    def _on(self, rows: Rows) -> "LinearProblem":
         data = self.terms.y, self.terms.weights, self.terms.offsets, self.loss, self.classes
-        rows = self.rows.of_columns(columns)
         return LinearProblem(rows, *data, l2=self.l2, l1=self.l1, fit_intercept=self.fit_intercept)
 
     def mean_loss(self, w: Array) -> float:

@@ -1,5 +1,7 @@
 """Quadratic models of the rows' losses. _kernels/models.pxi explains them."""
 
+import math
+
 import numpy as np
 
 from sagopt._arrays import Array
@@ -38,7 +40,7 @@ class Models:
         *,
         tolerance: float = 0.0,
         floor: float = 0.0,
-        damping: float = 0.0,
+        reach: float = math.inf,
     ) -> Array:
         """Make the models of some runs exact at w. Returns the change in their summed gradient."""
         rows, terms = self.rows, self.terms
@@ -51,7 +53,7 @@ class Models:
         def task(part: int, start: int, stop: int) -> None:
             core.refresh_models(
                 *(start, stop, rows.kernel, terms.kernel, runs, self.run_length, x, w[-1]),
-                *(self.c, self.h, tolerance, floor, damping),
+                *(self.c, self.h, tolerance, floor, reach, terms.loss.unitless),
                 *(self._grams[part], x_sums[part], b_sums[part]),
             )
             terms.raise_faults()

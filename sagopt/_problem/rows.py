@@ -21,13 +21,14 @@ class Rows:
         values: Array,
         columns: Array | None = None,
         starts: Array | None = None,
+        center: Array | None = None,
     ) -> None:
         self.n, self.p = map(int, shape)
         self.workers, self.values, self.columns, self.starts = workers, values, columns, starts
         self.sparse = starts is not None
         self.per_row = values.size / self.n
         longest = self.p if starts is None else int(np.diff(starts).max())
-        self.kernel = core.Matrix(self.n, self.p, longest, values, columns, starts)
+        self.kernel = core.Matrix(self.n, self.p, longest, values, columns, starts, center)
         self.order: Literal["C", "F"] = "C" if self.sparse else "F"  # of tables; see simd.h
         self.norms = np.empty(self.n)
         self.checksum = 0
@@ -76,6 +77,12 @@ class Rows:
         shape = self.n, len(kept)
         rows = Rows(shape, self.workers, self.values, numbers[self.columns], self.starts)
         rows.norms, rows.checksum, rows.full_p, rows.kept = self.norms, self.checksum, self.p, kept
+        return rows
+
+    def minus(self, center: Array) -> "Rows":
+        """A scanned view with `center` taken off each row. It must be zero in columns with gaps."""
+        rows = Rows((self.n, self.p), self.workers, self.values, self.columns, self.starts, center)
+        rows.scan()
         return rows
 
     def of_columns(self, chosen: Array) -> "Rows":

@@ -20,14 +20,13 @@ from sagopt._solvers.quadratic import newton_step, require_hessian_memory
 
 MOST_BLOCKS = 32
 CURVATURE_TOLERANCE = 0.1  # a row's curvature is updated once it is wrong by this fraction
-DAMPING = 0.15  # see `damp` in _kernels/models.pxi
 
 
-def _prediction_scale(problem: LinearProblem) -> float:
-    """Margins and logarithms have no unit. Other predictions have that of the targets."""
-    if problem.classes is not None or problem.loss.curvature is None:
-        return 1.0
-    return float(problem.terms.y[problem.sample].std()) or 1.0
+def _reach(problem: LinearProblem) -> float:
+    """How far a row may ask to move after a surprise. See `damp` in _kernels/models.pxi."""
+    if problem.loss.quadratic:
+        return math.inf
+    return 6 * (1.0 if problem.loss.unitless else problem.terms.y[problem.sample].std() or 1.0)
 
 
 class IncrementalNewton(Solver):
@@ -46,7 +45,7 @@ class IncrementalNewton(Solver):
         self.filled = False  # every row has a model
         self.travel = math.inf  # the last pass's jumps, squared in the Hessian's norm
         self.slow = 0  # passes whose jumps did not shrink enough
-        self.damping = 0.0 if problem.loss.quadratic else DAMPING / _prediction_scale(problem)
+        self.reach = _reach(problem)
 
         runs = self.models.runs
         worth = len(runs) * self.models.run_work / (8 * solve_work(problem))
@@ -97,7 +96,7 @@ class IncrementalNewton(Solver):
         travel, corrections = 0.0, problem.zeros()
         for runs in self._schedule():
             correction = self.models.refresh(
-                runs, self.w, tolerance=CURVATURE_TOLERANCE, damping=self.damping
+                runs, self.w, tolerance=CURVATURE_TOLERANCE, reach=self.reach
             )
             self.gradient = self.gradient + correction
             corrections += correction

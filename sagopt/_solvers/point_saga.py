@@ -20,7 +20,6 @@ from sagopt._solvers.costs import newton_passes
 from sagopt._solvers.guess import next_solution
 from sagopt._solvers.incremental_newton import IncrementalNewton
 from sagopt._solvers.lbfgs import Lbfgs
-from sagopt._solvers.newton import Newton
 from sagopt._workers import slices
 
 
@@ -32,7 +31,9 @@ class PointSaga(Solver):
 
     def __init__(self, problem: LinearProblem, options: Options) -> None:
         super().__init__(problem, options)
-        rows = problem.rows
+        centered, self.center = problem.centered
+        view = problem if centered is None else centered.with_penalty(problem.l2, problem.l1)
+        rows = self.rows = view.rows
         self.table, self.d = np.zeros((problem.n, problem.K)), problem.zeros()
         self.curvatures = self._first_curvatures()
         self.boost = 1.0  # the step, over the one that a run starts with
@@ -40,7 +41,7 @@ class PointSaga(Solver):
         self.recent = np.full(20, math.inf)  # the best estimate so far, as of each recent pass
 
         mean = float(self.curvatures.mean()) or 1.0
-        self.scales = column_scales(problem, mean)
+        self.scales = column_scales(view, mean)
         self.iterate: core.Iterate
         if self.scales is None and not problem.l1:
             self.iterate = core.Lazy(rows.kernel, problem.K, problem.l2)
@@ -88,7 +89,7 @@ class PointSaga(Solver):
         if self.options.method != "auto" or not (self.struggling or self._is_too_slow()):
             return self
         if newton_passes(self.objective) < math.inf:
-            return self.hand_over(Newton, IncrementalNewton.method)
+            return self.hand_over(IncrementalNewton)
         return self.hand_over(Lbfgs)
 
     def _is_too_slow(self) -> bool:
@@ -115,26 +116,36 @@ class PointSaga(Solver):
         L = min(1e150, float((lipschitz / q).mean()))
         step = self._step(L)
 
-        self.iterate.load(self.w, self.d, self.b_scale)
+        self.iterate.load(*self._shifted(self.w, self.d, 1), self.b_scale)
         for piece, cooling in self._pieces(step * L):
             core.implicit_steps(
-                *(problem.rows.kernel, problem.terms.kernel, self.iterate, rows[piece]),
+                *(self.rows.kernel, problem.terms.kernel, self.iterate, rows[piece]),
                 *(self.table, self.curvatures),
                 step=step * cooling,
-                norms=problem.rows.norms,
+                norms=self.rows.norms,
                 q=q,
             )
             problem.terms.raise_faults()
         self.w = np.empty_like(before)
         self.iterate.store(self.w, self.d)
+        self.w, self.d = self._shifted(self.w, self.d, -1)
         problem.n_passes += 1
 
         self.estimate = self.estimate_from(self.d / n)
         if not self.estimate <= min(1e12 * self.recent[0], 1e300):
             self._restart()
             return
-        self._adapt(self.w - before)
+        self._adapt(self._shifted(self.w - before, self.d, 1)[0])
         self.recent = np.append(self.recent[1:], min(self.recent[-1], self.estimate))
+
+    def _shifted(self, w: Array, d: Array, sign: int) -> tuple[Array, Array]:
+        """w and d for the centred rows that the kernel reads, or with sign -1, back from them."""
+        if self.rows is self.objective.rows:
+            return w, d
+        w, d, center = w.copy(), d.copy(), sign * self.center[:, None]
+        w[-1] += (center * w[:-1]).sum(axis=0)
+        d[:-1] -= center * d[-1]
+        return w, d
 
     def _pieces(self, boldness: float) -> Iterator[tuple[slice, float]]:
         """A pass's rows in parts, each with a factor for its step.

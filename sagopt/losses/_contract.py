@@ -40,6 +40,8 @@ class Loss:
         if self.multinomial and self.builtin is None:
             raise TypeError("Multinomial cannot be subclassed: only scalar losses are pluggable.")
         self.two_class = bool(getattr(source, "two_class", False))
+        # Whether predictions are margins or logarithms, and so not in the units of the targets.
+        self.unitless = self.two_class or self.multinomial or self.curvature is None
         self.quadratic = type(source) is Squared
         self.has_value = getattr(source, "value", None) is not None
         self.functions = [self._function(method) for method in METHODS]

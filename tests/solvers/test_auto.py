@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from known_optima import Known
+from known_optima import Known, dense_and_sparse, sample
 from scipy.special import expit
 
 import sagopt
@@ -114,6 +114,17 @@ def test_text_beside_one_large_column_is_solved(mean, fit_intercept):
     gradient = (X.T @ (slopes - fit_intercept * slopes.mean()) + result.x) / len(y)
     gradient[-1] /= mean
     assert gradient @ gradient / (2 / len(y)) < 1e-8
+
+
+@dense_and_sparse
+def test_point_saga_is_not_slowed_by_column_means_that_the_intercept_can_take(form):
+    X, y = sample(n=400, p=8)
+    means = 10.0 ** np.arange(2, 10)
+    plain, shifted = (
+        Known(X + shift, y, "logistic", 0.01, True).solve(form, method="point-saga")
+        for shift in (0, means)
+    )
+    assert shifted.nit <= plain.nit + 5
 
 
 @pytest.mark.parametrize("method", ["auto", "point-saga", "incremental-newton"])
