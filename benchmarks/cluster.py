@@ -20,6 +20,7 @@ import dask.array as da
 import datasets
 import numpy as np
 import scipy.sparse as sp
+import sparse
 from dask_glm import algorithms, regularizers
 from distributed import Client, LocalCluster, wait
 from scipy.optimize import fmin_l_bfgs_b
@@ -44,7 +45,6 @@ def local_cluster(**options):
 
 
 def in_chunks(values, count):
-    values = sp.csr_matrix(values) if sp.issparse(values) else values  # dask-glm needs a matrix
     chunks = (-(-values.shape[0] // count), *values.shape[1:])
     return da.from_array(values, chunks, asarray=False, name=False)
 
@@ -122,6 +122,11 @@ def best_stop(fit, suboptimality, limit):
     return next((score for score in scores if score[1] <= GOAL), scores[-1])
 
 
+def compile_sparse_products():
+    X = sparse.COO(sp.eye_array(2, format="csr"))
+    np.tensordot(X, np.ones(2), 1), np.tensordot(X.T, np.ones(2), 1), X.dot(np.ones(2))
+
+
 def race(client, problem, limit):
     """Seconds and suboptimality for sagopt, and for each of dask-glm's solvers with a penalty."""
     suboptimality = suboptimality_of(problem)
@@ -132,6 +137,10 @@ def race(client, problem, limit):
     result = sagopt.minimize(X, y, **problem.options)
     ours = perf_counter() - start, suboptimality(result.x)
 
+    if sp.issparse(problem.X):  # dask-glm takes only the `sparse` package's chunks
+        X = client.persist(X.map_blocks(sparse.COO, meta=sparse.COO(np.empty((0, 0)))))
+        client.run(compile_sparse_products)
+        wait(X)
     peer = X, y, problem.l2 * len(problem.y)  # it sums the losses that sagopt averages
     lbfgs = best_stop(partial(glm_lbfgs, *peer), suboptimality, limit)
     admm = [best_stop(partial(glm_admm, *peer, rho=r), suboptimality, limit / 3) for r in ADMM_RHOS]
@@ -143,7 +152,8 @@ def print_race(names, folder, limit):
     timing.print_header("problem", "sagopt", "dask-glm lbfgs", "dask-glm admm")
     with local_cluster() as client, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        warnings.filterwarnings("ignore", category=DeprecationWarning)  # dask-glm's use of SciPy
+        for dated in (DeprecationWarning, FutureWarning):  # dask-glm's use of SciPy and Dask
+            warnings.filterwarnings("ignore", category=dated)
         # Imports on the workers are no part of anyone's time.
         client.run(exec, "import sagopt._distributed.check, dask_glm.algorithms")
         for name in names:
