@@ -11,7 +11,7 @@ BUILD_INPUTS := pyproject.toml setup.py $(CYTHON) $(wildcard sagopt/_kernels/*.h
 # Debugging symbols only slow the compiler down.
 export CFLAGS ?= -g0
 
-.PHONY: demo install test lint docs clean
+.PHONY: demo install test lint docs race clean
 
 # make demo DATA=file fits a file in LIBSVM format.
 demo: $(VENV)/.demo
@@ -31,6 +31,11 @@ lint: install $(VENV)/.linters
 
 docs: install
 	$(PYTHON) -m mkdocs build --strict
+
+# make race DATA=folder reruns the race on real data; see docs/performance.md.
+race: install
+	$(INSTALL) --editable ".[bench]"
+	$(PYTHON) benchmarks/race.py $(if $(DATA),"$(DATA)") --plot build/race.png
 
 clean:
 	rm -rf .venv build dist site sagopt.egg-info sagopt/_kernels/*.so

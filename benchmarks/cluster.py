@@ -49,14 +49,6 @@ def in_chunks(values, count):
     return da.from_array(values, chunks, asarray=False, name=False)
 
 
-def suboptimality_of(problem):
-    """g* comes from a fit in memory whose gap is far below the goal."""
-    best = sagopt.minimize(problem.X, problem.y, **problem.options, tol=GOAL / 1e3, rng=0)
-    assert best.success
-    optimum, start = problem.objective(best.x, best.intercept), problem.objective(0 * best.x)
-    return lambda x, b=0.0: (problem.objective(x, b) - optimum) / (start - optimum)
-
-
 def rounds_of(problem, suboptimality, count, order):
     """The method, its rounds to the goal, and its rounds to a certificate."""
     reached = []
@@ -78,7 +70,7 @@ def print_rounds(names, folder):
     timing.print_header("problem", "shape", "method", *(f"{c} chunks{s}" for s, c in layouts))
     for name in names:
         problem = datasets.load(name, folder)
-        suboptimality = suboptimality_of(problem)
+        suboptimality = datasets.suboptimality_of(problem, folder)
         by_label = np.argsort(problem.y, kind="stable")
         runs = [
             rounds_of(problem, suboptimality, count, by_label if sort else slice(None))
@@ -127,9 +119,9 @@ def compile_sparse_products():
     np.tensordot(X, np.ones(2), 1), np.tensordot(X.T, np.ones(2), 1), X.dot(np.ones(2))
 
 
-def race(client, problem, limit):
+def race(client, problem, folder, limit):
     """Seconds and suboptimality for sagopt, and for each of dask-glm's solvers with a penalty."""
-    suboptimality = suboptimality_of(problem)
+    suboptimality = datasets.suboptimality_of(problem, folder)
     X, y = client.persist([in_chunks(a, WORKERS) for a in (problem.X, 1.0 * (problem.y > 0))])
     wait([X, y])
     client.rebalance()
@@ -157,7 +149,7 @@ def print_race(names, folder, limit):
         # Imports on the workers are no part of anyone's time.
         client.run(exec, "import sagopt._distributed.check, dask_glm.algorithms")
         for name in names:
-            scores = race(client, datasets.load(name, folder), limit)
+            scores = race(client, datasets.load(name, folder), folder, limit)
             timing.print_row(name, *(f"{t:.1f} s, {max(error, 0):.0e}" for t, error in scores))
 
 

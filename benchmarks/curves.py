@@ -13,7 +13,7 @@ def trace(fit, reaching_tol, suboptimality):
     points = []
     for tol in reaching_tol * np.geomspace(1e4, 0.1, 6):
         seconds = timing.best_times({0: partial(fit, tol)}, rounds=3, budget=0.5)[0]
-        points.append((seconds, max(suboptimality(fit(tol)), 1e-12)))
+        points.append((seconds, max(suboptimality(*fit(tol)), 1e-12)))
     return points
 
 

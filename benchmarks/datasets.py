@@ -134,15 +134,22 @@ def load(name, folder=None):
     return Problem(name, X, y, loss, l2, l1, fit_intercept=variant == "raw")
 
 
-def optimum(problem, folder):
-    """g* from the folder's optima.json, or else from a fit that proves a gap far below 1e-8."""
+def suboptimality_of(problem, folder):
+    """The function (g - g*) / (g(0) - g*) of a solution (x, intercept).
+
+    g* comes from the folder's optima.json, or else from a fit that proves a gap far below 1e-8.
+    """
     listing = Path(folder or "") / "optima.json"
     known = json.loads(listing.read_text()) if folder and listing.exists() else {}
-    if problem.name in known:
-        return known[problem.name]
-    result = sagopt.minimize(problem.X, problem.y, **problem.options, tol=1e-11, rng=0)
-    assert result.success, result.message
-    return problem.objective(result.x, result.intercept)
+    if (optimum := known.get(problem.name)) is None:
+        best = sagopt.minimize(problem.X, problem.y, **problem.options, tol=1e-11, rng=0)
+        assert best.success, best.message
+        optimum = problem.objective(best.x, best.intercept)
+
+    def suboptimality(x, intercept=0.0):
+        return (problem.objective(x, intercept) - optimum) / (problem.objective(0 * x) - optimum)
+
+    return suboptimality
 
 
 def parser(description):

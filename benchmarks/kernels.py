@@ -19,7 +19,7 @@ import sagopt
 from sagopt._kernels import core
 
 PASSES = 10
-MOST_PASSES = 300
+MOST_PASSES = 150
 TO_SOLVE = [
     *("rcv1", "news20", "a9a", "w8a", "ijcnn1", "rcv1-hinge", "california"),
     *("quantum", "protein", "covertype"),
@@ -78,17 +78,25 @@ def speed(names, folder):
     print(f"\nGeometric mean speed-up: {timing.geometric_mean(ratios):.2f}\n")
 
 
+def errors_by_pass(problem, suboptimality):
+    errors = []
+
+    def record(so_far):
+        errors.append(suboptimality(so_far.x, so_far.intercept))
+        if errors[-1] <= 1e-8:
+            raise StopIteration
+
+    sag(problem, MOST_PASSES, callback=record)
+    return errors
+
+
 def convergence(names, folder):
     timing.print_header("problem", "passes to 1e-8", f"suboptimality after {MOST_PASSES}, if short")
     for name in names:
         problem = datasets.load(name, folder)
-        optimum = datasets.optimum(problem, folder)
-        start = problem.objective(np.zeros(problem.X.shape[1]))
-        run = sag(problem, MOST_PASSES, tol=1e-9, history=True)
-        errors = (run.history.objective - optimum) / (start - optimum)
-        reached = np.flatnonzero(errors <= 1e-8)
-        cells = (reached[0] + 1, "") if reached.size else ("not reached", f"{errors[-1]:.0e}")
-        timing.print_row(name, *cells)
+        errors = errors_by_pass(problem, datasets.suboptimality_of(problem, folder))
+        last = ("not reached", f"{errors[-1]:.0e}") if errors[-1] > 1e-8 else (len(errors), "")
+        timing.print_row(name, *last)
 
 
 if __name__ == "__main__":

@@ -31,14 +31,6 @@ OTHER_PROBLEMS = ["news20-multinomial", "covertype-multinomial", "rcv1-l1"]
 PLOTTED = ["covertype", "protein-raw", "a9a", "rcv1", "news20", "news20-raw", "dense", "text"]
 
 
-def suboptimality_of(problem, folder):
-    optimum, p = datasets.optimum(problem, folder), problem.X.shape[1]
-    start = problem.objective(
-        np.zeros((p, len(set(problem.y))) if problem.loss == "multinomial" else p)
-    )
-    return lambda solution: (problem.objective(*solution) - optimum) / (start - optimum)
-
-
 def search(fit, suboptimality, limit, report):
     """Report (tolerance, seconds, suboptimality) for each fit tried.
 
@@ -52,7 +44,7 @@ def search(fit, suboptimality, limit, report):
         solution = fit(10.0**-exponent)
         seconds = process_time() - start
         signal.setitimer(signal.ITIMER_PROF, 0)
-        report((10.0**-exponent, seconds, error := suboptimality(solution)))
+        report((10.0**-exponent, seconds, error := suboptimality(*solution)))
         return error <= GOAL
 
     loose, tight = -5.0, 3.0
@@ -150,7 +142,7 @@ def main():
     for name in names:
         problem = datasets.load(name, arguments.folder)
         warm_up(problem)
-        suboptimality = suboptimality_of(problem, arguments.folder)
+        suboptimality = datasets.suboptimality_of(problem, arguments.folder)
         record[name] = settings_for(problem, suboptimality, record.get(name, {}))
         if arguments.record:
             arguments.record.write_text(json.dumps(record))

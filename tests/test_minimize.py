@@ -302,3 +302,15 @@ def test_sag_fits_a_large_intercept_as_quickly_on_sparse_data():
     result = problem.fit(sparse.csr_array(problem.X), method="sag")
     assert result.success and result.nit <= usual.nit + 2
     assert result.intercept == pytest.approx(usual.intercept + 1000, abs=1e-3)
+
+
+def test_a_loss_without_a_value_that_starts_at_the_solution_stops_at_once():
+    class Slope:
+        curvature = 1.0
+
+        def derivative(self, u, y):
+            return u - y
+
+    problem = random_problem("squared", l2=0.1)
+    result = problem.fit(loss=Slope(), method="point-saga", x0=problem.fit(tol=1e-20).x)
+    assert result.success and result.nit == 1

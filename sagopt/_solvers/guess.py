@@ -45,7 +45,7 @@ def _best_combination(earlier: list[Solver], problem: LinearProblem) -> Array:
 
     def slope(c: Array, u: Array, step: Array, change: Array, t: float) -> float:
         loss = dot(terms.derivatives(u + t * change), change) / problem.n
-        return loss + step @ penalty @ (c + t * step)
+        return float(loss + step @ penalty @ (c + t * step))
 
     c = np.eye(len(points))[-1]
     for _ in range(3):  # Newton's method

@@ -23,6 +23,8 @@ class Stopping:
         elif tol and objective.has_value:
             # A guess, until the first certificate shows how far the objective really falls.
             self.target = tol * abs(objective.null_value - (objective.least_loss or 0.0)) / 2
+        elif solver.w[:-1].any():
+            self.target = math.inf  # a warm start may be good enough already, so check at once
         self.tol = tol
         self.bias = 1.0  # the last certificate's error over the estimate of it
         self.waited = 0
@@ -57,7 +59,7 @@ class Stopping:
 
 
 def _is_drifting(solver: Solver, before: Array) -> bool:
-    """Whether x still grows. Without a penalty the gradient also vanishes on the way to infinity."""
+    """Whether x still grows. With no penalty, the gradient also vanishes as x runs off."""
     objective = solver.objective
     if objective.l2 or objective.l1 or objective.attains_minimum:
         return False

@@ -69,7 +69,7 @@ class WorkingSet(Solver):
         """The columns for this round, and whether more want to come in than there is room for."""
         problem = self.objective
         pulls = np.abs(centered(problem, here.gradient)).max(axis=1)
-        used = here.w[:-1].any(axis=1)
+        used = np.abs(here.w[:-1]).max(axis=1) > 0
         near = np.flatnonzero(~used & (pulls > 0.8 * problem.l1))
         gains = (pulls[near] - problem.l1) / np.sqrt(spreads(problem)[near, 0])
         room = max(FEWEST_NEW, int(used.sum()))

@@ -13,6 +13,7 @@ X, THREE = sample("multinomial")
 TWO, REALS, COUNTS = THREE > 0, sample("squared")[1], sample("poisson")[1]
 WEIGHTS = np.linspace(0.5, 3, len(X))
 C, ALPHA, RATIO = 0.15, 0.2, 0.7
+STRENGTH = {"alpha": 1 / C} if "alpha" in lm.LogisticRegression().get_params() else {"C": C}
 
 
 @pytest.fixture(params=[np.ones(len(X)), WEIGHTS], ids=["plain", "weighted"])
@@ -33,14 +34,14 @@ def assert_same(theirs, ours, y, w):
 @pytest.mark.parametrize("r", [0, RATIO, 1])
 def test_logistic_regression(y, r, w):
     theirs = lm.LogisticRegression(
-        C=C, l1_ratio=r, solver="saga", tol=1e-11, max_iter=10**5, random_state=0
+        **STRENGTH, l1_ratio=r, solver="saga", tol=1e-11, max_iter=10**5, random_state=0
     )
     assert_same(theirs, SAGClassifier(l2=(1 - r) / (C * w.sum()), l1=r / (C * w.sum())), y, w)
 
 
 def test_class_weights_count_in_the_total_weight(w):
     factors, S = {False: 3, True: 1}, w @ np.where(TWO, 1, 3)
-    theirs = lm.LogisticRegression(C=C, class_weight=factors, solver="newton-cg", tol=1e-10)
+    theirs = lm.LogisticRegression(**STRENGTH, class_weight=factors, solver="newton-cg", tol=1e-10)
     assert_same(theirs, SAGClassifier(l2=1 / (C * S), class_weight=factors), TWO, w)
 
 
