@@ -135,4 +135,5 @@ class Objective(ABC):
         """w as the caller's `x` and `intercept`."""
         x = np.zeros(self.x_shape)
         x.reshape(-1, self.K)[slice(None) if self.kept is None else self.kept] = w[:-1]
-        return {"x": x, "intercept": float(w[-1, 0]) if self.K == 1 else w[-1].copy()}
+        # A shift common to all classes changes nothing, so choose intercepts that sum to zero.
+        return {"x": x, "intercept": float(w[-1, 0]) if self.K == 1 else w[-1] - w[-1].mean()}

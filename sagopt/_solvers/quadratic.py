@@ -91,7 +91,8 @@ def _lasso(A: Array, gradient: Array, x: Array, l1: Array) -> Array:
     """
     x, gradient = x.copy(), gradient.copy()
     for attempt in range(50):
-        core.descend_coordinates(A, l1, x, gradient, 3 + len(x) // 15 * bool(attempt))
+        for _ in range(1 + len(x) // 45 if attempt else 1):  # about as costly as one solve
+            core.descend_coordinates(A, l1, x, gradient, 3)
         solved = any(_solve_free(A, gradient, x, l1) for _ in range(20))
         if solved and (np.abs(gradient) <= l1 * (1 + 1e-12))[(x == 0) & (l1 > 0)].all():
             break

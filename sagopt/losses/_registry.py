@@ -1,8 +1,8 @@
 """Losses by name."""
 
-from importlib.metadata import EntryPoint, entry_points
+from importlib.metadata import entry_points
 from threading import RLock
-from typing import Any
+from typing import Any, NamedTuple
 
 from sagopt.losses._builtin import BUILTIN_TYPES
 from sagopt.losses._contract import Loss
@@ -11,6 +11,12 @@ from sagopt.losses._jit import Compiled
 _losses: dict[str, Any] = {}
 _plugins_seen: set[str] = set()
 _lock = RLock()
+
+
+class _Plugin(NamedTuple):
+    """A loss not yet imported. Entry points have no one class: a backport may supply its own."""
+
+    entry: Any
 
 
 def register_loss(name: str, loss: Any, *, jit: bool = False, overwrite: bool = False) -> None:
@@ -45,13 +51,13 @@ def get_loss(name: str) -> Any:
     """The loss object registered as `name`. With `jit=True`, that is the compiled one."""
     with _lock:
         _require_known(name)
-        if isinstance(plugin := _losses[name], EntryPoint):
+        if isinstance(plugin := _losses[name], _Plugin):
             try:
-                loss = plugin.load()
+                loss = plugin.entry.load()
             except (ImportError, AttributeError) as error:
                 raise ImportError(
-                    f"An installed package offers the loss {name!r} as {plugin.value}, which "
-                    f"cannot be loaded: {error}. Repair or remove that package."
+                    f"An installed package offers the loss {name!r} as {plugin.entry.value}, "
+                    f"which cannot be loaded: {error}. Repair or remove that package."
                 ) from error
             register_loss(name, loss() if isinstance(loss, type) else loss, overwrite=True)
         return _losses[name]
@@ -64,7 +70,7 @@ def available_losses() -> list[str]:
         for plugin in entry_points(group="sagopt.losses"):
             if plugin.name not in _plugins_seen:
                 _plugins_seen.add(plugin.name)
-                _losses.setdefault(plugin.name, plugin)
+                _losses.setdefault(plugin.name, _Plugin(plugin))
         return sorted(_losses)
 
 
