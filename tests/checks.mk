@@ -6,7 +6,8 @@ TESTS ?=
 VERSIONS = import sys, numpy, scipy; print(sys.version, numpy.__version__, scipy.__version__)
 OLDEST_PINS = $(shell sed -n 's/^dependencies = //p' pyproject.toml | tr -d '][",' | sed 's/>=/==/g')
 SANITIZERS = -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
-SANITIZED_TESTS = tests/test_fuzz.py tests/input tests/test_state.py tests/test_hard_problems.py
+SANITIZED_TESTS = tests/test_fuzz.py tests/input tests/test_state.py tests/test_hard_problems.py \
+	tests/kernels tests/solvers
 
 .PHONY: sanitize test-oldest test-newest test-huge fuzz state-fixtures
 
