@@ -78,16 +78,16 @@ class LinearModel(CarriesLosses, ABC):
         return data.weights
 
     def sparsify(self) -> Self:
-        """Store `coef_` as a sparse matrix, which saves memory after a strong L1 penalty."""
+        """Store `coef_` as a 2-D sparse matrix, which saves memory after a strong L1 penalty."""
         check_is_fitted(self)
-        self.coef_: Any = sp.csr_array(self.coef_)
+        self.coef_: Any = sp.csr_array(self.coef_.reshape(-1, self.n_features_in_))
         return self
 
     def densify(self) -> Self:
         """Store `coef_` as an array again."""
         check_is_fitted(self)
         if sp.issparse(self.coef_):
-            self.coef_ = self.coef_.toarray()
+            self.coef_ = self.coef_.toarray().reshape(*np.shape(self.intercept_), -1)
         return self
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -81,7 +81,7 @@ def test_sparse_coefficients_and_pickles_predict_the_same(model):
     assert model.sparsify().coef_.nnz == np.count_nonzero(coef) < coef.size
     for rows in X, sp.csr_array(X):
         assert_allclose(pickle.loads(pickle.dumps(model)).predict(rows), expected)
-    assert_array_equal(model.densify().coef_, coef)
+    assert_array_equal(model.sparsify().densify().coef_, coef, strict=True)
 
 
 def test_columns_in_another_order_are_refused():
