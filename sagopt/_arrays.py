@@ -5,6 +5,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from sagopt._kernels import core
+
 Array: TypeAlias = NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
@@ -12,7 +14,8 @@ EPS = float(np.finfo(np.float64).eps)
 
 def dot(a: Array, b: Array) -> np.float64:
     """The inner product of two arrays of one shape. Unlike BLAS, it starts no threads."""
-    return np.einsum("i,i", a.ravel(), b.ravel())
+    a, b = np.asarray(a, np.float64), np.asarray(b, np.float64)
+    return np.float64(core.dot(a.ravel(), b.ravel()))
 
 
 def shrink(x: Array, threshold: float | Array) -> Array:

@@ -92,23 +92,27 @@ cdef class Lazy(Iterate):
     def load(self, w, d, double b_scale):
         Iterate.load(self, w, d, b_scale)
         cdef const double[:, ::1] x_in = w, d_in = d
-        cdef Py_ssize_t j, k
+        cdef double[:, :] zd = self.zd
+        cdef Py_ssize_t j, k, first, K = self.K
         with nogil:
-            for j in range(self.p):
-                for k in range(self.K):
-                    self.zd[j, k] = x_in[j, k]
-                    self.zd[j, self.K + k] = d_in[j, k]
+            for first in range(0, self.p, 256):
+                for k in range(K):
+                    for j in range(first, min(first + 256, self.p)):
+                        zd[j, k], zd[j, K + k] = x_in[j, k], d_in[j, k]
         self.kappa, self.s, self.n_live = 1, 0, -1
 
     def store(self, w, d):
         Iterate.store(self, w, d)
         cdef double[:, ::1] x_out = w, d_out = d
-        cdef Py_ssize_t j, k
+        cdef double[:, :] zd = self.zd
+        cdef Py_ssize_t j, k, first, K = self.K
+        cdef double kappa = self.kappa, s = self.s
         with nogil:
-            for j in range(self.p):
-                for k in range(self.K):
-                    d_out[j, k] = self.zd[j, self.K + k]
-                    x_out[j, k] = self.kappa * (self.zd[j, k] - self.s * d_out[j, k])
+            for first in range(0, self.p, 256):
+                for k in range(K):
+                    for j in range(first, min(first + 256, self.p)):
+                        d_out[j, k] = zd[j, K + k]
+                        x_out[j, k] = kappa * (zd[j, k] - s * d_out[j, k])
 
     cdef void predict(self, Row row, double *u) noexcept nogil:
         cdef Py_ssize_t k

@@ -46,22 +46,31 @@ cdef class Gram:
             self.flush(pair)
 
     cdef void add_sparse(self, Py_ssize_t pair, Row row, double weight) noexcept nogil:
-        cdef Py_ssize_t k, at
+        cdef Py_ssize_t k, at, r, column, size = row.size + 1
         cdef double *a = &self.a[0]
         cdef int32_t *j = &self.j[0]
-        cdef double *line
-        cdef double factor
-        for k in range(row.size):  # insertion sort, so that only the lower triangle is written
+        cdef double *lines[4]
+        cdef double factors[4]
+        cdef double entry
+        for k in range(row.size):  # insertion sort, so that the lower triangle suffices
             at = k
             while at > 0 and j[at - 1] > row.j[k]:
                 a[at], j[at] = a[at - 1], j[at - 1]
                 at -= 1
             a[at], j[at] = row.a[k] - self.center[row.j[k]], row.j[k]
         a[row.size], j[row.size] = 1, <int32_t>self.p
-        for k in range(row.size + 1):
-            factor, line = weight * a[k], &self.H[pair, j[k], 0]
+        for k in range(size % 4):
+            lines[0], factors[0] = &self.H[pair, j[k], 0], weight * a[k]
             for at in range(k + 1):
-                line[j[at]] += factor * a[at]
+                lines[0][j[at]] += factors[0] * a[at]
+        # Four lines share one loop, whose end is hard to predict. `move_to` ignores the overshoot.
+        for k in range(size % 4, size, 4):
+            for r in range(4):
+                lines[r], factors[r] = &self.H[pair, j[k + r], 0], weight * a[k + r]
+            for at in range(k + 4):
+                column, entry = j[at], a[at]
+                for r in range(4):
+                    lines[r][column] += factors[r] * entry
 
     cdef void flush(self, Py_ssize_t pair) noexcept nogil:
         if self.waiting[pair]:

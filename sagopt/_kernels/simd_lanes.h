@@ -105,17 +105,30 @@ TARGET static void FOR_ISA(gather)(const double *a, const int32_t *j, ptrdiff_t 
     }
 }
 
+/* No column repeats in a row, so four entries can be read before any is written back. */
+#define SCATTER(type, factor)                                                          \
+    do {                                                                               \
+        type *places = (type *)table, sums[4];                                         \
+        ptrdiff_t k = 0, at[4];                                                        \
+        for (; k + 4 <= n; k += 4) {                                                   \
+            for (int r = 0; r < 4; r++) at[r] = j[k + r];                              \
+            for (int r = 0; r < 4; r++) sums[r] = places[at[r]] + a[k + r] * (factor); \
+            for (int r = 0; r < 4; r++) places[at[r]] = sums[r];                       \
+        }                                                                              \
+        for (; k < n; k++) places[j[k]] += a[k] * (factor);                            \
+    } while (0)
+
 TARGET static void FOR_ISA(scatter)(const double *a, const int32_t *j, ptrdiff_t n,
                                     const double *factor, ptrdiff_t width, double *table) {
     if (j == NULL) {
         for (ptrdiff_t c = 0; c < width; c++) FOR_ISA(axpy)(factor[c], a, n, table + c * n);
     } else if (width == 1) {
         double single = factor[0];
-        for (ptrdiff_t k = 0; k < n; k++) table[j[k]] += a[k] * single;
+        SCATTER(double, single);
 #if LANES > 1
     } else if (width == 2) {
         pair both = {factor[0], factor[1]};
-        for (ptrdiff_t k = 0; k < n; k++) ((pair *)table)[j[k]] += a[k] * both;
+        SCATTER(pair, both);
 #endif
     } else {
         for (ptrdiff_t k = 0; k < n; k++) FOR_ISA(axpy)(a[k], factor, width, table + j[k] * width);

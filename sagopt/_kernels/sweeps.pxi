@@ -113,3 +113,12 @@ def checksum(const double[::1] values):
         for i in range(values.shape[0]):
             total += scramble(bits[i] + GOLDEN * <uint64_t>i)
     return total
+
+
+def dot(const double[::1] a, const double[::1] b):
+    cdef double total = 0
+    if a.shape[0] != b.shape[0]:
+        raise ValueError(f"Cannot multiply vectors of {a.shape[0]} and {b.shape[0]} entries.")
+    with nogil:
+        simd.gather(&a[0], NULL, a.shape[0], &b[0], 1, &total)
+    return total

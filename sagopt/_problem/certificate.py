@@ -49,7 +49,7 @@ def error_at(objective: Objective, w: Array, gradient: Array, mean_loss: float) 
     bound = math.inf
     if l2 > 0:
         excess = (shrink(r, l1) if l1 else r) + l2 * x
-        excess /= math.sqrt(2 * l2)  # before squaring, which could underflow to a gap of zero
+        excess *= 1 / math.sqrt(2 * l2)  # before squaring, which could underflow to a gap of zero
         bound = dot(excess, excess)
         if l1 > 0:
             bound += (l1 * np.abs(x) + np.clip(r, -l1, l1) * x).sum()

@@ -47,7 +47,7 @@ class Models:
         parts = rows.workers.parts(len(runs), self.run_work, overhead=self.H.size)
         self._grams += [core.Gram(self.center, len(self.H)) for _ in range(len(self._grams), parts)]
         x = np.asarray(w[:-1], order=rows.order)
-        x_sums = [np.zeros_like(x) for _ in range(parts)]
+        x_sums = [np.zeros(x.shape, order=rows.order) for _ in range(parts)]
         b_sums = np.zeros((parts, terms.K))
 
         def task(part: int, start: int, stop: int) -> None:

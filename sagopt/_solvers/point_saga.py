@@ -131,7 +131,7 @@ class PointSaga(Solver):
         self.w, self.d = self._shifted(self.w, self.d, -1)
         problem.n_passes += 1
 
-        self.estimate = self.estimate_from(self.d / n)
+        self.estimate = self.estimate_from(self.d * (1 / n))
         if not self.estimate <= min(1e12 * self.recent[0], 1e300):
             self._restart()
             return
@@ -180,7 +180,7 @@ class PointSaga(Solver):
         move[-1] /= math.sqrt(self.b_scale or 1.0)
         length = math.sqrt(dot(move, move))
         if 0 < length < math.inf:
-            move /= length
+            move *= 1 / length
             if cosine := dot(move, self.move):
                 self.boost *= math.exp(0.6 * (cosine - 0.3))
             self.move = move

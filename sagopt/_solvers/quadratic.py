@@ -44,7 +44,7 @@ def newton_step(
     H = pairs[0] if K == 1 else class_hessian(pairs, K).swapaxes(1, 2).reshape(K * size, -1)
     centered = gradient.copy()
     centered[:-1] += scale * objective.l2 * w[:-1] - center[:, None] * gradient[-1]
-    penalised = np.tile(np.arange(size) < p, K)
+    penalised = np.arange(K * size) % size < p
 
     A = H.copy()
     diagonal = np.maximum(H.diagonal(), 0) + scale * objective.l2 * penalised
@@ -58,7 +58,7 @@ def newton_step(
     else:
         s = _solve(A, -g)
 
-    step, change = np.zeros_like(w), np.zeros_like(w)
+    step, change = np.zeros(w.shape), np.zeros(w.shape)
     step[:size], change[:size] = s.reshape(K, size).T, (H @ s).reshape(K, size).T
     step[-1] -= center @ step[:-1]
     change[:-1] += center[:, None] * change[-1]
