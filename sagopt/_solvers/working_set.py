@@ -52,7 +52,7 @@ class WorkingSet(Solver):
             self.struggling = True
             return
         # While many columns are still to come in, an exact solution would be wasted.
-        goal = self.estimate_from(here.gradient, here.value) * (0.3 if growing else 1e-7)
+        goal = self.estimate_from(here.gradient, here.value) * (0.3 if growing else 1e-9)
         goal = max(goal, 1e3 * EPS * abs(here.value))  # rounding; without a value, no limit
         places, w = np.append(columns, problem.p), problem.zeros()
         w[places] = self._solve(narrow, self.w[places], goal)
