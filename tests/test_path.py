@@ -55,7 +55,7 @@ def test_a_path_gives_the_cold_fits_in_fewer_passes(method):
     warm = minimize_path(problem.X, problem.y, l2=l2s, method=method, rng=0)
     cold = [replace(problem, l2=l2).fit(method=method) for l2 in l2s]
     assert_allclose([r.x for r in warm], [r.x for r in cold], atol=1e-3)
-    assert sum(r.nit for r in warm) < 0.75 * sum(r.nit for r in cold)
+    assert sum(r.n_passes for r in warm) < 0.75 * sum(r.n_passes for r in cold)
 
 
 @pytest.mark.parametrize("method", ["sag", "saga", "point-saga"])

@@ -22,7 +22,7 @@ def newton_passes(problem: LinearProblem) -> float:
     if too_large or hessian_bytes(problem, problem.n) > allowed:
         return math.inf
     rows = problem.rows
-    hessians, jumps = (1, 12 if problem.l1 else 1) if problem.loss.quadratic else (3, 12)
+    hessians, jumps = (1, 12 if problem.l1 else 1) if problem.loss.quadratic else (2, 12)
     total = hessians * problem.n * hessian_work(rows, problem.terms.kernel.pairs)
     total += jumps * solve_work(problem)
     per_entry = 1.5 if rows.sparse else 0.8

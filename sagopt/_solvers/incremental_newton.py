@@ -81,20 +81,24 @@ class IncrementalNewton(Solver):
         return float(dot(step, change) / problem.n + problem.l2 * dot(step[:-1], step[:-1]))
 
     def _schedule(self) -> list[Array]:
-        """This pass's blocks. The very first is cut finer, since any sample points the way."""
-        first, *rest = self.blocks
+        """This pass's blocks. The first pass begins with ever larger samples of the first block.
+
+        Each holds the one before, whose models were made too far off to keep: on a flat tail they
+        would have most of the curvature, and hold x back for passes to come.
+        """
         if self.filled or self.objective.loss.quadratic:
             return self.blocks
-        small: list[Array] = []
-        while len(small) < 3 and len(first) * self.models.run_length > 40 * self.w.size:
-            small.append(first[1::2].copy())
-            first = first[::2].copy()
-        return [first, *reversed(small), *rest]
+        samples = self.blocks[:1]
+        # A sample needs several rows for each coefficient, and from several places.
+        too_few = max(4, 10 * self.w.size / self.models.run_length)
+        while len(samples) < 5 and len(samples[0]) > too_few:
+            samples.insert(0, samples[0][::2].copy())
+        return samples + self.blocks[1:]
 
     def run_pass(self) -> None:
         problem = self.objective
-        travel, corrections = 0.0, problem.zeros()
-        for runs in self._schedule():
+        travel, corrections, schedule = 0.0, problem.zeros(), self._schedule()
+        for runs in schedule:
             correction = self.models.refresh(
                 runs, self.w, tolerance=CURVATURE_TOLERANCE, reach=self.reach
             )
@@ -103,7 +107,7 @@ class IncrementalNewton(Solver):
             travel += self._jump()
             if math.isnan(travel):
                 break
-        problem.n_passes += 1
+        problem.n_passes += sum(map(len, schedule)) / len(self.models.runs)
 
         # The models' present error is about this pass's corrections, shrunk as the jumps shrank.
         shrinkage = travel / self.travel if 0 < self.travel < math.inf else 1.0
