@@ -103,7 +103,7 @@ def check_sweep(problem, workers):
     st.builds(
         random_problem,
         st.sampled_from(list(FORMULAS)),
-        n=st.sampled_from([6, 31, 32, 33, 70]),  # the Hessian takes rows 32 at a time
+        n=st.sampled_from([6, 31, 63, 64, 65]),  # the Hessian takes rows 64 at a time
         p=st.integers(1, 42),
         K=st.integers(2, 5),
         density=st.sampled_from([1.0, 0.35, 0.1]),  # and sparse ones as dense from a third full
@@ -120,6 +120,12 @@ def test_value_gradient_and_hessian(problem):
 def test_hessian_at_every_width():
     for p in range(1, 34):
         check_sweep(random_problem(n=37, p=p, intercept=True), _workers.Workers(1))
+
+
+def test_hessian_of_sparse_rows_of_every_length():
+    problem = random_problem(n=20, p=61, intercept=True)
+    problem.X[np.arange(61) * 7 % 61 >= np.arange(20)[:, None]] = 0
+    check_sweep(problem, _workers.Workers(1))
 
 
 @pytest.mark.parametrize("loss", ["logistic", "multinomial"])

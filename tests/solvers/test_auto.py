@@ -92,6 +92,16 @@ def test_rare_categories_need_no_fall_back(loss):
     assert result.success and result.state._header["solver"] == "incremental-newton"
 
 
+def test_newtons_first_pass_gets_far_down_the_tail_of_imbalanced_data():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=(40_000, 10)), np.ones(40_000)]
+    y = np.where(2 * X[:, 0] + rng.logistic(size=40_000) > 7, 1.0, -1.0)
+    known = Known(X, y, "logistic", 1 / 40_000, False)
+    result = sagopt.minimize(X, y, method="incremental-newton", tol=0, max_passes=1)
+    assert known.value(result.x, 0.0) - known.fun < 5e-3 * known.drop
+    assert 2 < result.n_passes < 3  # the samples count, and so does the certificate
+
+
 @pytest.mark.parametrize("l2", [None, 0.03, 1e3])
 def test_an_intercept_costs_point_saga_few_extra_passes_at_any_penalty(l2):
     X, y = text()
