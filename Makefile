@@ -26,7 +26,7 @@ test: install
 lint: install $(VENV)/.linters
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
-	$(VENV)/bin/cython-lint $(CYTHON)
+	PATH="$(abspath $(VENV))/bin:$$PATH" cython-lint $(CYTHON)
 	$(PYTHON) -m mypy
 
 docs: install
