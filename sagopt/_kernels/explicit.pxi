@@ -81,6 +81,7 @@ def explicit_steps(
     cdef Row row
     iterate.begin(&rows[0], &done)
     with nogil:
+        begun = terms.begin_calls()
         while first < count:
             size = min(batch_size, count - first)
             for r in range(size):
@@ -123,5 +124,6 @@ def explicit_steps(
             done = first
             if not unbiased:
                 iterate.advance(length, m, False)
+        terms.end_calls(begun)
         iterate.end()
     return m

@@ -91,6 +91,7 @@ def implicit_steps(
     cdef Row row
     iterate.begin(&rows[0], &done)
     with nogil:
+        begun = terms.begin_calls()
         while done < count:
             prefetch_ahead(X, terms, &rows[done], count - done, &table[0, 0])
             if done + AHEAD < count:
@@ -117,4 +118,5 @@ def implicit_steps(
                 room[k] = rate * delta[k]
             iterate.push(row, &delta[0], &room[0])
             done += 1
+        terms.end_calls(begun)
         iterate.end()

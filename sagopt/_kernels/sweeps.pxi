@@ -116,9 +116,9 @@ def checksum(const double[::1] values):
 
 
 def dot(const double[::1] a, const double[::1] b):
+    """It keeps the GIL: Python loops call it at every step, and most vectors are short."""
     cdef double total = 0
     if a.shape[0] != b.shape[0]:
         raise ValueError(f"Cannot multiply vectors of {a.shape[0]} and {b.shape[0]} entries.")
-    with nogil:
-        simd.gather(&a[0], NULL, a.shape[0], &b[0], 1, &total)
+    simd.gather(&a[0], NULL, a.shape[0], &b[0], 1, &total)
     return total

@@ -5,6 +5,11 @@
 
 from libc.math cimport isfinite, log
 
+cdef extern from "Python.h" nogil:
+    ctypedef int PyGILState_STATE
+    PyGILState_STATE PyGILState_Ensure()
+    void PyGILState_Release(PyGILState_STATE state)
+
 
 cdef inline double softmax(const double *u, Py_ssize_t K, double *P) noexcept nogil:
     """Fill P with the probabilities, and return the largest u's, inverted."""
@@ -36,6 +41,7 @@ cdef class Terms:
     cdef const double *weights
     cdef const double *offsets
     cdef Call value_call, derivative_call, second_call
+    cdef bint in_python
 
     def __init__(
         self, y, weights, offsets, K, Function value, Function derivative, Function second
@@ -51,6 +57,17 @@ cdef class Terms:
             self.derivative_call = derivative.call
         if second is not None:
             self.second_call = second.call
+        self.in_python = isinstance(derivative, Callback)
+
+    # A loop that calls a Python loss keeps the GIL between these two. Python then shares it fairly,
+    # whereas dropping it for an instant after each call starves other threads for the whole loop.
+
+    cdef inline int begin_calls(self) noexcept nogil:
+        return <int>PyGILState_Ensure() if self.in_python else 0
+
+    cdef inline void end_calls(self, int begun) noexcept nogil:
+        if self.in_python:
+            PyGILState_Release(<PyGILState_STATE>begun)
 
     cdef inline void prefetch_row(self, Py_ssize_t i) noexcept nogil:
         prefetch(self.y + i)
@@ -122,6 +139,7 @@ cdef class Terms:
             self.value_call if order == 0 else
             self.derivative_call if order == 1 else self.second_call
         )
+        cdef int begun = self.begin_calls()
         if call.many != NULL:
             call.many(Run(u, self.y + first, size, call.context, out))
             if self.weights != NULL:
@@ -138,6 +156,7 @@ cdef class Terms:
                     self.derivative(first + r, u + r * K, out + r * K)
                 else:
                     self.curvature(first + r, u + r * K, spare, out + r * self.pairs)
+        self.end_calls(begun)
 
     def evaluate(
         self, Py_ssize_t start, Py_ssize_t stop, const double[:, ::1] u, int order,
@@ -150,6 +169,7 @@ cdef class Terms:
         cdef double[::1] shifted = np.empty(run_length * K), spare = np.empty(K)
         cdef const double *at
         with nogil:
+            begun = self.begin_calls()
             while start < stop:
                 first, size = rows[start] if listed else start, min(run_length, stop - start)
                 at = &u[start, 0]
@@ -159,3 +179,4 @@ cdef class Terms:
                     at = &shifted[0]
                 self.evaluate_run(order, first, size, at, &spare[0], &out[start, 0])
                 start += size
+            self.end_calls(begun)
