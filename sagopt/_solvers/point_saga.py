@@ -25,7 +25,7 @@ from sagopt._workers import slices
 
 class PointSaga(Solver):
     name = method = "point-saga"
-    saved = (*Solver.saved, "table", "d", "curvatures", "boost", "move", "recent")
+    saved = (*Solver.saved, "table", "d", "curvatures", "owed", "boost", "move", "recent")
     jitters = True
     objective: LinearProblem
 
@@ -36,6 +36,8 @@ class PointSaga(Solver):
         rows = self.rows = view.rows
         self.table, self.d = np.zeros((problem.n, problem.K)), problem.zeros()
         self.curvatures = self._first_curvatures()
+        self.owed = np.arange(1.0, problem.n + 1) * 0.6180339887  # visits due to each row
+        self.owed -= np.floor(self.owed)
         self.boost = 1.0  # the step, over the one that a run starts with
         self.move = problem.zeros()  # the direction of the last pass
         self.recent = np.full(20, math.inf)  # the best estimate so far, as of each recent pass
@@ -102,7 +104,8 @@ class PointSaga(Solver):
         return digits * allowed < 10 * len(self.recent)
 
     def check_restored(self) -> bool:
-        return bool(self.curvatures.min() >= 0 and self.boost > 0 and dot(self.move, self.move) < 2)
+        in_range = self.curvatures.min() >= 0 and self.boost > 0 and dot(self.move, self.move) < 2
+        return bool(in_range and 0 < self.owed.mean() < 1)
 
     def run_pass(self) -> None:
         problem, before = self.objective, self.w
@@ -111,8 +114,7 @@ class PointSaga(Solver):
         roots = np.sqrt(lipschitz)
         mean = roots.mean()
         q = 0.4 + roots * (0.6 / mean) if 1e-100 < mean < math.inf else np.ones(n)
-        rows = np.empty(n, np.int64)
-        core.resample(self.options.seed, self.passes, q, rows)
+        rows = self._draw(q)
         L = min(1e150, float((lipschitz / q).mean()))
         step = self._step(L)
 
@@ -138,6 +140,19 @@ class PointSaga(Solver):
         self._adapt(self._shifted(self.w - before, self.d, 1)[0])
         self.recent = np.append(self.recent[1:], min(self.recent[-1], self.estimate))
 
+    def _draw(self, q: Array) -> Array:
+        """A pass's rows, in random order. Row i is due q[i] visits, and fractions carry over.
+
+        Rounded afresh, they would leave a few rows out for many passes, and the stale gradients of
+        those rows would become most of the error.
+        """
+        rows = np.empty(len(q), np.int64)
+        self.owed += q
+        whole = np.maximum(np.floor(self.owed), 0)
+        core.resample(self.options.seed, self.passes, whole * (1 / whole.mean()), rows)
+        self.owed -= np.bincount(rows, minlength=len(q))
+        return rows
+
     def _shifted(self, w: Array, d: Array, sign: int) -> tuple[Array, Array]:
         """w and d for the centred rows that the kernel reads, or with sign -1, back from them."""
         if self.rows is self.objective.rows:
@@ -162,11 +177,12 @@ class PointSaga(Solver):
                 yield piece, 4.0**-stage
 
     def _step(self, L: float) -> float:
-        """Theory's step for mu = l2 is only an upper limit: the data's curvature adds to mu."""
+        """Theory's step for mu = l2 only sets an upper limit: the data's curvature adds to mu."""
         n_mu = self.objective.n * self.objective.l2
         theory = 2 / max(n_mu + math.sqrt(n_mu) * math.sqrt(n_mu + 4 * L), 1e-100)
-        base = min(theory, 2 / L if L > 1e-100 else 1.0) or 1e-300  # L can overflow
-        self.boost = min(self.boost, 1.2 * theory / base, 100.0)
+        limit = 1.35 * theory  # regular visits allow more than the independent draws of the theory
+        base = min(limit, 2 / L if L > 1e-100 else 1.0) or 1e-300  # L can overflow
+        self.boost = min(self.boost, 1.2 * limit / base, 100.0)
         self.boost = max(self.boost, min(1.0, 0.3 / (base * L or 1.0)))
         return self.boost * base
 

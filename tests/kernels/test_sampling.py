@@ -93,6 +93,28 @@ def rows_visited(norms, passes, **options):
     return np.reshape(visited[: passes * n], (passes, n))
 
 
+def test_point_saga_keeps_no_row_waiting():
+    """Every row is due at least 0.4 visits a pass. Rounded afresh, some would wait twenty."""
+    n, visited, last_visit, longest = 1000, [], np.zeros(1000), []
+
+    class Spy:
+        curvature = 1.0
+
+        def derivative(self, u, y):
+            visited.append(int(y))
+            return 0.0
+
+    def after_pass(so_far):
+        last_visit[visited] = so_far.nit
+        visited.clear()
+        longest.append(so_far.nit - last_visit.min())
+
+    X = np.geomspace(1e-3, 1, n)[:, None]
+    options = {"method": "point-saga", "tol": 0, "max_passes": 40, "callback": after_pass}
+    sagopt.minimize(X, np.arange(n), Spy(), **options, rng=0)
+    assert 2 <= max(longest) <= 5
+
+
 @pytest.mark.parametrize("method", ["sag", "saga"])
 def test_a_pass_draws_with_replacement_because_sag_diverges_on_permutations(method):
     passes = rows_visited(np.arange(1.0, 101), 60, method=method)
