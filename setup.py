@@ -13,6 +13,7 @@ class BuildKernels(build_ext):
         if self.compiler.compiler_type != "msvc":
             for extension in self.extensions:
                 extension.extra_compile_args += ["-O3", "-fno-math-errno", "-fno-trapping-math"]
+                extension.libraries.append("m")  # or glibc supplies its older, slower exp
         super().build_extensions()
 
 

@@ -10,11 +10,10 @@ import numpy as np
 
 def trace(fit, reaching_tol, suboptimality):
     """(seconds, suboptimality) at tolerances on the way to the one that reaches the goal."""
-    points = []
-    for tol in reaching_tol * np.geomspace(1e4, 0.1, 6):
-        seconds = timing.best_times({0: partial(fit, tol)}, rounds=3, budget=0.5)[0]
-        points.append((seconds, max(suboptimality(*fit(tol)), 1e-12)))
-    return points
+    tolerances = reaching_tol * np.geomspace(1e5, 0.01, 8)
+    calls = {max(suboptimality(*fit(tol)), 1e-12): partial(fit, tol) for tol in tolerances}
+    times = timing.best_times(calls, rounds=7, budget=8)
+    return [(times[error], error) for error in sorted(times, reverse=True)]
 
 
 def draw(curves, goal, file):
@@ -28,8 +27,8 @@ def draw(curves, goal, file):
             color = colors.setdefault(name, f"C{len(colors) - 1}")
             axes.semilogy(*zip(*points, strict=True), "o-", color=color, label=name, markersize=4)
         axes.axhline(goal, color="gray", linestyle=":")
-        axes.set(title=problem, xlabel="seconds", xlim=(0, None), ylim=(5e-13, 1))
-        axes.legend(fontsize="small")
+        axes.set(title=problem, xlabel="seconds", xlim=(0, None), ylim=(5e-13, 1e3))
+        axes.legend(fontsize="small", loc="upper right")
     for axes in grid[:, 0]:
         axes.set_ylabel("suboptimality")
     figure.savefig(file, dpi=90)

@@ -10,6 +10,7 @@ import tracemalloc
 from functools import partial
 
 import datasets
+import numpy as np
 
 import sagopt
 
@@ -59,10 +60,11 @@ def more_columns():
         "point-saga": {"method": "point-saga"},
         "point-saga, l1 = 1e-6": {"method": "point-saga", "l1": 1e-6},
     }
-    timing.print_header("columns", "stored entries", *cases)
+    timing.print_header("columns", "stored entries", "X @ x", *cases)
     for n, p in ((10**5, 10**5), (10**5, 10**6), (10**5, 10**7), (5 * 10**5, 10**7)):
         X, y = datasets.text_data(n, p)
-        cells = []
+        product = timing.best_times({0: partial(X.__matmul__, np.ones(p))})[0]
+        cells = [f"{product / X.nnz * 1e9:.1f}"]
         for options in cases.values():
             calls = {k: partial(fit, X, y, tol=0, max_passes=k, **options) for k in (2, 12)}
             times = timing.best_times(calls, rounds=2, budget=3)
