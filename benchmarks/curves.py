@@ -28,6 +28,7 @@ def draw(curves, goal, file):
             axes.semilogy(*zip(*points, strict=True), "o-", color=color, label=name, markersize=4)
         axes.axhline(goal, color="gray", linestyle=":")
         axes.set(title=problem, xlabel="seconds", xlim=(0, None), ylim=(5e-13, 1e3))
+        axes.locator_params(axis="x", nbins=5)
         axes.legend(fontsize="small", loc="upper right")
     for axes in grid[:, 0]:
         axes.set_ylabel("suboptimality")

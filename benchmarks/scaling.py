@@ -78,7 +78,7 @@ def more_threads(folder):
     for name in ("covertype", "protein", "rcv1") if folder else ("dense", "text"):
         problem = datasets.load(name, folder)
         calls = {k: partial(fit, problem.X, problem.y, k, **problem.options) for k in (1, 2)}
-        times = timing.best_times(calls)
+        times = timing.best_times(calls, rounds=15, budget=15)
         timing.print_row(name, *map(timing.ms, times.values()), f"{times[1] / times[2]:.2f}")
 
 

@@ -18,7 +18,7 @@ from sagopt._solvers.costs import solve_work
 from sagopt._solvers.newton import Newton
 from sagopt._solvers.quadratic import newton_step, require_hessian_memory
 
-MOST_BLOCKS = 32
+MOST_BLOCKS = 8  # more save hardly any passes, and threads must meet after each one
 CURVATURE_TOLERANCE = 0.1  # a row's curvature is updated once it is wrong by this fraction
 
 
