@@ -18,6 +18,12 @@ def dot(a: Array, b: Array) -> np.float64:
     return np.float64(core.dot(a.ravel(), b.ravel()))
 
 
+def golden_fractions(start: int, stop: int) -> Array:
+    """Numbers spread evenly over [0, 1) with no period: multiples of the golden ratio, modulo 1."""
+    multiples = np.arange(start, stop) * 0.6180339887
+    return multiples - np.floor(multiples)
+
+
 def shrink(x: Array, threshold: float | Array) -> Array:
     """Move x towards zero by `threshold`, and no further than zero."""
     return x - np.clip(x, -threshold, threshold)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sagopt._arrays import Array, dot
+from sagopt._arrays import Array, dot, golden_fractions
 from sagopt._kernels import core
 from sagopt._problem.intercept import InterceptTerms
 from sagopt._problem.models import Models
@@ -143,7 +143,7 @@ class LinearProblem(Objective):
         """A few hundred rows that count, spread without a period that the data could share."""
         counted = None if self.terms.weights is None else np.flatnonzero(self.terms.weights)
         n = self.n if counted is None else len(counted)
-        rows = np.arange(n) if n <= 256 else np.sort(np.arange(256) * 0.6180339887 % 1) * n
+        rows = np.arange(n) if n <= 256 else np.sort(golden_fractions(0, 256)) * n
         return rows.astype(np.int64) if counted is None else counted[rows.astype(np.int64)]
 
     def _sample_mean(self, power: int) -> Array:

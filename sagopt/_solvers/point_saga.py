@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from sagopt._arrays import Array, dot
+from sagopt._arrays import Array, dot, golden_fractions
 from sagopt._input.options import Options
 from sagopt._kernels import core
 from sagopt._problem.linear import LinearProblem
@@ -36,8 +36,7 @@ class PointSaga(Solver):
         rows = self.rows = view.rows
         self.table, self.d = np.zeros((problem.n, problem.K)), problem.zeros()
         self.curvatures = self._first_curvatures()
-        self.owed = np.arange(1.0, problem.n + 1) * 0.6180339887  # visits due to each row
-        self.owed -= np.floor(self.owed)
+        self.owed = golden_fractions(1, problem.n + 1)  # visits due to each row
         self.boost = 1.0  # the step, over the one that a run starts with
         self.move = problem.zeros()  # the direction of the last pass
         self.recent = np.full(20, math.inf)  # the best estimate so far, as of each recent pass

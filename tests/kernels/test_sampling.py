@@ -76,33 +76,29 @@ def test_resampling_makes_every_order_equally_likely():
     assert fits(which.ravel(), np.ones(24))
 
 
+class Spy:
+    """Watches a real run, as a loss whose targets are the row numbers."""
+
+    curvature = 1.0
+
+    def __init__(self, visited):
+        self.visited = visited
+
+    def derivative(self, u, y):
+        self.visited.append(int(y))
+        return 0.0
+
+
 def rows_visited(norms, passes, **options):
-    """Watch a real run through a loss whose targets are the row numbers."""
-    visited = []
-
-    class Spy:
-        curvature = 1.0
-
-        def derivative(self, u, y):
-            visited.append(int(y))
-            return 0.0
-
-    n = len(norms)
+    n, visited = len(norms), []
     options |= {"step": 0.1, "tol": 0, "max_passes": passes, "rng": 0}
-    sagopt.minimize(np.sqrt(norms)[:, None], np.arange(n), Spy(), **options)
+    sagopt.minimize(np.sqrt(norms)[:, None], np.arange(n), Spy(visited), **options)
     return np.reshape(visited[: passes * n], (passes, n))
 
 
 def test_point_saga_keeps_no_row_waiting():
-    """Every row is due at least 0.4 visits a pass. Rounded afresh, some would wait twenty."""
+    """Every row is due at least 0.4 visits a pass. Rounded afresh, some wait over ten."""
     n, visited, last_visit, longest = 1000, [], np.zeros(1000), []
-
-    class Spy:
-        curvature = 1.0
-
-        def derivative(self, u, y):
-            visited.append(int(y))
-            return 0.0
 
     def after_pass(so_far):
         last_visit[visited] = so_far.nit
@@ -111,7 +107,7 @@ def test_point_saga_keeps_no_row_waiting():
 
     X = np.geomspace(1e-3, 1, n)[:, None]
     options = {"method": "point-saga", "tol": 0, "max_passes": 40, "callback": after_pass}
-    sagopt.minimize(X, np.arange(n), Spy(), **options, rng=0)
+    sagopt.minimize(X, np.arange(n), Spy(visited), **options, rng=0)
     assert 2 <= max(longest) <= 5
 
 
