@@ -5,15 +5,19 @@ Work is counted in stored entries handled, each worth roughly a nanosecond.
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
+from contextlib import contextmanager
 from functools import partial
 from queue import SimpleQueue
 from threading import Thread
 from typing import Any, TypeVar
 
 from sagopt import _blas
+from sagopt._kernels import core
 
 SLICE_WORK = 2**23
 THREAD_WORK = 2**18  # below this, waking a thread costs more than it saves
+STEP_WORK = 150  # and below this, so does a spinning thread's part in one step of a team
+LARGEST_TEAM = 4  # for steps of one row or column, whose leader hears from each part in turn
 
 T = TypeVar("T")
 
@@ -71,6 +75,8 @@ class Workers:
         self.count = count
         self._threads: list[Thread] = []
         self._inside = self._holds_blas = False
+        self._team: core.Team | None = None
+        self._rest = self._next_rest = 0  # teams that get no helpers, since the cores are busy
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
 
     def __enter__(self) -> "Workers":
@@ -78,6 +84,8 @@ class Workers:
         return self
 
     def __exit__(self, *exception: Any) -> None:
+        if self._team is not None:
+            self._team.dismiss()  # in case Ctrl-C came just as it was being dismissed
         if self._holds_blas:
             _blas.release()
         self._inside = self._holds_blas = False
@@ -110,13 +118,7 @@ class Workers:
 
         if parts == 1:
             return run_part(0)
-        if self._inside and not self._holds_blas:
-            self._holds_blas = True
-            _blas.hold()
-        while len(self._threads) < min(parts, self.count) - 1:
-            if (thread := _started(partial(_serve, self._jobs))) is None:
-                break
-            self._threads.append(thread)
+        self._hire(parts)
         futures: list[Future[None]] = []
         try:
             for part in range(1, parts if self._threads else 1):
@@ -131,6 +133,39 @@ class Workers:
             abandoned = True
             wait(futures)
             raise
+
+    def team_size(self, steps: int, work: float) -> int:
+        """How many threads pay off in so many steps of this work. It is a power of two."""
+        most = min(self.parts(steps, work), LARGEST_TEAM, max(1, int(work / STEP_WORK)))
+        return 1 << (most.bit_length() - 1)
+
+    @contextmanager
+    def team(self, parts: int, width: int) -> Iterator[core.Team]:
+        """See _kernels/team.pxi. Its helpers spin until the block ends, and cannot serve `run`."""
+        team = self._team = core.Team(parts, width)
+        try:
+            if parts > 1:
+                self._hire(parts)
+                self._rest -= 1
+                for part in range(1, min(parts, len(self._threads) + 1) if self._rest < 0 else 1):
+                    self._jobs.put(partial(team.serve, part))
+            yield team
+        finally:
+            team.dismiss()
+            self._team = None
+        if team.crowded:
+            self._rest, self._next_rest = self._next_rest, min(2 * self._next_rest + 1, 100)
+        elif team.delegated:
+            self._next_rest //= 2
+
+    def _hire(self, parts: int) -> None:
+        if self._inside and not self._holds_blas:
+            self._holds_blas = True
+            _blas.hold()
+        while len(self._threads) < min(parts, self.count) - 1:
+            if (thread := _started(partial(_serve, self._jobs))) is None:
+                break
+            self._threads.append(thread)
 
 
 def _serve(jobs: "SimpleQueue[Callable[[], None] | None]") -> None:

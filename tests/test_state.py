@@ -363,9 +363,12 @@ def test_an_array_of_the_wrong_shape_never_reaches_a_kernel(solver, path):
             run_on(solver, State.load(path))
 
 
-def test_a_direction_that_is_no_unit_vector_is_refused():
+def test_only_the_direction_of_the_last_move_counts_and_it_must_have_one():
     state = STATES["point-saga"]()
-    state._arrays["move"] *= 1e9
+    before = run_on("point-saga", state)[0]
+    state._arrays["move"] *= 2.0**30
+    assert (run_on("point-saga", state)[0].x == before.x).all()
+    state._arrays["move"][0] = np.inf
     with pytest.raises(ValueError, match="state is damaged"):
         run_on("point-saga", state)
 

@@ -42,6 +42,15 @@ class Matrix:
         starts: Array | None = ...,
         center: Array | None = ...,
     ) -> None: ...
+    def split(self, count: int) -> list[Matrix]: ...
+
+class Team:
+    parts: int
+    delegated: int
+    crowded: bool
+    def __init__(self, parts: int, width: int) -> None: ...
+    def serve(self, part: int) -> None: ...
+    def dismiss(self) -> None: ...
 
 class Terms:
     K: int
@@ -130,10 +139,22 @@ def explicit_steps(
     unbiased: bool,
     q: Array | None,
 ) -> int: ...
+def review_pass(
+    start: int,
+    stop: int,
+    w: Array,
+    before: Array,
+    d: Array,
+    center: Array,
+    units: Array,
+    move: Array,
+    l2: float,
+    n: int,
+) -> tuple[float, float, float, float]: ...
 def implicit_steps(
-    X: Matrix,
+    team: Team,
     terms: Terms,
-    iterate: Iterate,
+    iterates: list[Iterate],
     rows: Array,
     table: Array,
     curvatures: Array,
@@ -162,22 +183,30 @@ def refresh_models(
     b_correction: Array,
 ) -> None: ...
 def add_to_gram(start: int, stop: int, X: Matrix, weights: Array, gram: Gram) -> None: ...
-def curved_product(
-    start: int,
-    stop: int,
-    X: Matrix,
-    rows: Array,
-    h: Array,
-    P: Array | None,
-    x: Array,
-    b: Array,
-    out: Array,
-    b_out: Array,
-) -> None: ...
+
+class Conjugate:
+    step: Array
+    way: Array
+    def __init__(
+        self,
+        team: Team,
+        X: Matrix,
+        rows: Array,
+        h: Array,
+        P: Array | None,
+        ridge: Array,
+        means: Array,
+        inverse: Array,
+        residual: Array,
+    ) -> None: ...
+    def multiply(self, start: int, stop: int) -> None: ...
+    def bend(self) -> float: ...
+    def advance(self, length: float) -> float: ...
+    def turn(self, share: float) -> None: ...
+
 def compact_rows(
     start: int, stop: int, X: Matrix, numbers: Array, values: Array, columns: Array
 ) -> None: ...
-def add_multiple(factor: float, a: Array, total: Array) -> None: ...
 def absolute_slope(x: Array, direction: Array) -> float: ...
 def lasso_shares(x: Array, r: Array, t: float, l2: float, l1: float) -> float: ...
 
@@ -193,10 +222,13 @@ class ActiveSet:
 def gather_columns(
     start: int, stop: int, X: Matrix, numbers: Array, ends: Array, values: Array, rows: Array
 ) -> None: ...
-def measure_columns(T: Matrix, slots: Array, h: Array, sums: Array, squares: Array) -> None: ...
+def measure_columns(
+    start: int, stop: int, T: Matrix, slots: Array, h: Array, sums: Array, squares: Array
+) -> None: ...
 def descend_columns(
+    team: Team,
     T: Matrix,
-    slots: Array,
+    cuts: Array,
     order: Array,
     h: Array,
     sums: Array,

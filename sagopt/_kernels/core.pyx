@@ -16,6 +16,7 @@ cdef extern from "ieee.h":
     pass
 
 include "rows.pxi"
+include "team.pxi"
 include "functions.pxi"
 include "builtin.pxi"
 include "terms.pxi"
@@ -28,4 +29,6 @@ include "implicit.pxi"
 include "models.pxi"
 include "kinks.pxi"
 include "newton.pxi"
+include "conjugate.pxi"
+include "descent.pxi"
 include "exact.pxi"

@@ -49,51 +49,92 @@ cdef void solve_multinomial(
     Terms terms, Py_ssize_t i, double *u, const double *stored, double T, double *h,
     double *delta, double *room,
 ) noexcept nogil:
-    """Newton's method, damped as suits a loss whose third derivative its second bounds."""
-    cdef Py_ssize_t k, K = terms.K
-    cdef double *P = room
-    cdef double *move = room + K
-    cdef double weight = terms.weight(i), c = T * weight
-    cdef double above, below, least, most, damping, purity = 0
-    for k in range(K):
-        delta[k] = 0
-    for _ in range(50):
-        softmax(u, K, P)
-        # Solve (I + c (diag(P) - P P^T)) move = residual by the Sherman-Morrison formula.
-        above = below = purity = 0
-        for k in range(K):
-            move[k] = weight * (P[k] - (k == terms.y[i])) - stored[k] - delta[k]
-            above += P[k] * move[k] / (1 + c * P[k])
-            below += P[k] / (1 + c * P[k])
-            purity += P[k] * P[k]
-        least, most = INFINITY, -INFINITY
-        for k in range(K):
-            move[k] = (move[k] + c * P[k] * above / below) / (1 + c * P[k])
-            least, most = min(least, T * move[k]), max(most, T * move[k])
-        damping = log1p(most - least) / (most - least) if most - least > 0.3 else 1
-        for k in range(K):
-            delta[k] += damping * move[k]
-            u[k] -= T * damping * move[k]
-        if not most - least > 0.3:
-            break
+    cdef double weight = terms.weight(i)
+    cdef double purity = lazy_loops(simd).solve_classes(
+        u, stored, terms.K, <Py_ssize_t>terms.y[i], weight, T, delta, room
+    )
     h[0] = weight * min(max(1 - purity, 0.0), 0.5)
 
 
+@cython.final
+cdef class ImplicitPart(Job):
+    """Some of the columns, in Point-SAGA's steps. It finishes one step and begins the next.
+
+    An order has the last step's 1/q and delta. The answer has a share of the next one's T q and u.
+    """
+
+    cdef Iterate iterate
+    cdef Matrix X
+    cdef Reader even, odd  # a row is read while the one before it is still needed
+    cdef Row row, next_row
+    cdef const int64_t *rows
+    cdef const double *norms
+    cdef Py_ssize_t K, done, begun, count
+    cdef double length
+    cdef double[::1] direct
+    cdef bint skips  # a step that changes nothing, as most do under a hinge
+
+    def __init__(self, Iterate iterate, const int64_t[::1] rows, const double[::1] norms, step):
+        self.iterate, self.X, self.K = iterate, iterate.X, iterate.K
+        self.even, self.odd = Reader(self.X), Reader(self.X)
+        self.rows, self.count, self.norms, self.length = &rows[0], rows.shape[0], &norms[0], step
+        self.order_size = self.answer_size = 1 + iterate.K
+        self.direct = spaced_zeros(1, iterate.K)[0]
+        self.skips = iterate.K == 1 and isinstance(iterate, Lazy)
+        self.next_row = self.X.row(rows[0], self.even)
+        iterate.begin(self.rows, &self.done)
+
+    cdef inline bint work(self, const double *order, double *answer) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef const double *delta = order + 1
+        if self.begun:
+            self.X.fetch_second_part(self.rows + self.done, self.count - self.done)
+            for k in range(self.K):
+                self.direct[k] = order[0] * delta[k]
+            if delta[0] != 0 or not self.skips:
+                self.iterate.push(self.row, delta, &self.direct[0])
+        self.done = self.begun
+        if self.done == self.count:
+            self.iterate.end()
+            return False
+        self.row, self.begun = self.next_row, self.done + 1
+        self.iterate.advance(self.length, self.X.n, True)
+        answer[0] = self.iterate.arrive(
+            self.row, 0 if self.X.part else self.norms[self.rows[self.done]], 1, answer + 1
+        )
+        return self.begun < self.count
+
+    cdef inline void look_ahead(self) noexcept nogil:
+        cdef const int64_t *rows = self.rows + self.begun
+        if self.X.part:
+            self.X.fetch_starts(rows, self.count - self.begun)
+        self.X.fetch_first_part(rows - 1, self.count - self.done)
+        if self.begun % 2:
+            self.next_row = self.X.row(rows[0], self.odd)
+        else:
+            self.next_row = self.X.row(rows[0], self.even)
+        if self.X.part:
+            self.iterate.fetch(self.next_row)
+
+
 def implicit_steps(
-    Matrix X, Terms terms, Iterate iterate, const int64_t[::1] rows, double[:, ::1] table,
+    Team team, Terms terms, iterates, const int64_t[::1] rows, double[:, ::1] table,
     double[::1] curvatures, *, double step, const double[::1] norms, const double[::1] q,
 ):
     """Run Point-SAGA on `rows`. A row's curvature may rise at once, but only halves per visit."""
-    cdef Reader reader = Reader(X)
-    cdef Py_ssize_t i, k, done = 0, K = terms.K, count = rows.shape[0]
-    cdef double[::1] u = np.empty(K), delta = np.empty(K), room = np.empty(2 * K)
+    cdef Matrix X = (<Iterate?>iterates[0]).X
+    cdef Py_ssize_t i, k, done, K = terms.K, count = rows.shape[0]
+    cdef double[:, ::1] lines = spaced_zeros(3, 5 * whole_lines(K))
+    cdef double *order = &lines[0, 0]
+    cdef double *answer = &lines[1, 0]
+    cdef double *delta = order + 1
+    cdef double *u = answer + 1
     cdef double T, h, rate
-    cdef Row row
-    cdef bint lazy = isinstance(iterate, Lazy)
-    iterate.begin(&rows[0], &done)
+    team.assign([ImplicitPart(iterate, rows, norms, step) for iterate in iterates])
+    cdef ImplicitPart first = team.jobs[0]
     with nogil:
         begun = terms.begin_calls()
-        while done < count:
+        for done in range(count):
             prefetch_ahead(X, terms, &rows[done], count - done, &table[0, 0])
             if done + AHEAD < count:
                 i = rows[done + AHEAD]
@@ -101,24 +142,48 @@ def implicit_steps(
                 prefetch(&norms[i])
                 prefetch(&q[i])
             i = rows[done]
-            row = X.row(i, reader)
             rate = 1 / q[i]
-            iterate.advance(step, X.n, True)
-            T = rate * iterate.arrive(row, norms[i], 1, &u[0])
-            X.fetch_first_part(&rows[done], count - done)
-            terms.add_offset(i, &u[0])
-            h = curvatures[i]
+            if K > 1:
+                prefetch_bytes(<char *>&table[i, 0], 8 * K)
+            if team.parts > 1:
+                team.step(order, answer)
+            elif first.work(order, answer):  # the same, but inlined
+                first.look_ahead()
+            T, h = rate * answer[0], curvatures[i]
+            terms.add_offset(i, u)
             if K == 1:
                 delta[0] = solve_scalar(terms, i, u[0], table[i, 0], T, &h)
             else:
-                solve_multinomial(terms, i, &u[0], &table[i, 0], T, &h, &delta[0], &room[0])
-            X.fetch_second_part(&rows[done], count - done)
+                solve_multinomial(terms, i, u, &table[i, 0], T, &h, delta, &lines[2, 0])
             curvatures[i] = max(h, curvatures[i] / 2)
             for k in range(K):
                 table[i, k] += delta[k]
-                room[k] = rate * delta[k]
-            if K > 1 or delta[0] != 0 or not lazy:  # a hinge leaves most rows with nothing to add
-                iterate.push(row, &delta[0], &room[0])
-            done += 1
+            order[0] = rate
+        team.step(order, answer)
         terms.end_calls(begun)
-        iterate.end()
+
+
+def review_pass(
+    Py_ssize_t start, Py_ssize_t stop, const double[:, ::1] w, const double[:, ::1] before,
+    const double[:, ::1] d, const double[:, ::1] center, const double[::1] units,
+    double[:, ::1] move, double l2, Py_ssize_t n,
+):
+    """One visit to some columns after a pass. It sets `move` to w - before, in these `units`.
+
+    Returns the three inner products of the new move and the old, and the tangent's gap under an L2
+    penalty alone, with the gradient that d gives for centred columns.
+    """
+    cdef Py_ssize_t j, k, K = w.shape[1], p = w.shape[0] - 1
+    cdef double step, excess, new = 0, both = 0, old = 0, gap = 0
+    cdef double per_row = 1.0 / n, root = 1 / sqrt(2 * l2)  # before squaring, which can underflow
+    with nogil:
+        for j in range(start, stop):
+            for k in range(K):
+                step = (w[j, k] - before[j, k]) * units[j]
+                excess = root * (l2 * w[j, k] + per_row * (d[j, k] - center[j, 0] * d[p, k]))
+                new += step * step
+                both += step * move[j, k]
+                old += move[j, k] * move[j, k]
+                gap += excess * excess
+                move[j, k] = step
+    return new, both, old, gap

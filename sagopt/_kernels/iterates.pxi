@@ -6,6 +6,7 @@
 #     push:     x <- x - direct a,   d <- d + change a
 #
 # Both classes take and return `w` and `d` as (p + 1, K) arrays whose last row is the intercept's.
+# On a part of a split matrix they hold only its columns, and the first part has the intercept.
 
 from libc.string cimport memcpy
 
@@ -17,29 +18,40 @@ cdef extern from "lazy.h" nogil:
                             double *) noexcept nogil
         void (*scatter_wide)(const double *, const int32_t *, ptrdiff_t, const double *, ptrdiff_t,
                              double *) noexcept nogil
+        double (*solve_classes)(double *, const double *, ptrdiff_t, ptrdiff_t, double, double,
+                                double *, double *) noexcept nogil
     const LazyLoops *lazy_loops(const Simd *chosen)
 
 
 cdef class Iterate:
     """The intercept, which every row touches and nothing penalises."""
 
+    cdef char padding[APART]
+    cdef Matrix X
     cdef Py_ssize_t p, K
     cdef double l2, step, m
     cdef double b_scale  # the intercept's step over the others'; 0 without an intercept
     cdef double[::1] b, d_b
 
-    def __init__(self, Py_ssize_t p, Py_ssize_t K, double l2):
-        self.p, self.K, self.l2 = p, K, l2
+    def __init__(self, Matrix X, Py_ssize_t K, double l2):
+        self.X, self.p, self.K, self.l2 = X, X.p, K, l2
+        self.b, self.d_b = spaced_zeros(2, K)[:, :K]
 
     def load(self, w, d, double b_scale):
-        self.b, self.d_b, self.b_scale = w[self.p].copy(), d[self.p].copy(), b_scale
+        if self.X.part == 0:
+            np.asarray(self.b)[:], np.asarray(self.d_b)[:] = w[self.X.stored_p], d[self.X.stored_p]
+            self.b_scale = b_scale
 
     def store(self, w, d):
-        w[self.p], d[self.p] = self.b, self.d_b
+        if self.X.part == 0:
+            w[self.X.stored_p], d[self.X.stored_p] = self.b, self.d_b
 
     cdef bint expect(self, const int64_t *rows, Py_ssize_t left) noexcept nogil:
         """Learn of the rows still to be run. True if `predict` will fetch one of them itself."""
         return False
+
+    cdef void fetch(self, Row row) noexcept nogil:
+        """Bring into cache what a step on this row will touch, if there is time to spare."""
 
     cdef void predict(self, const Row *row, double *u) noexcept nogil:
         """u = a.x + b."""
@@ -75,11 +87,6 @@ cdef class Iterate:
             self.d_b[k] += change[k]
 
 
-cdef Py_ssize_t whole_lines(Py_ssize_t size):
-    """A count of doubles, rounded up to fill cache lines."""
-    return (size * 8 + LINE - 1) // LINE * (LINE // 8)
-
-
 @cython.final
 cdef class Lazy(Iterate):
     """x = kappa (z - s d). `advance` changes only the scalars kappa and s.
@@ -103,14 +110,13 @@ cdef class Lazy(Iterate):
     cdef int32_t[::1] live
     cdef uint8_t[::1] is_live
     cdef Py_ssize_t n_live  # -1 until a rescaling needs the list
-    cdef Matrix X
     cdef Reader reader
     cdef const int64_t *rows
     cdef const Py_ssize_t *done
     cdef Py_ssize_t noted
 
     def __init__(self, Matrix X, Py_ssize_t K, double l2):
-        super().__init__(X.p, K, l2)
+        super().__init__(X, K, l2)
         self.sparse = X.starts != NULL
         if self.sparse:
             self.stride = 2 if K == 1 else whole_lines(2 * K)
@@ -119,39 +125,50 @@ cdef class Lazy(Iterate):
             self.stride = whole_lines(X.p)
             self.zd = aligned_zeros((2 * K, self.stride))[:, :X.p].T
             self.kept = aligned_zeros((X.p,))
-        self.factors, self.sums = aligned_zeros((2, whole_lines(2 * K)))
+        self.factors, self.sums = spaced_zeros(2, 2 * K)
         self.live, self.is_live = np.empty(X.p, np.int32), np.empty(X.p, np.uint8)
-        self.X, self.reader = X, Reader(X)
+        self.reader = Reader(X)
 
     def load(self, w, d, double b_scale):
         Iterate.load(self, w, d, b_scale)
-        cdef const double[:, ::1] x_in = w, d_in = d
-        cdef double[:, :] zd = self.zd
-        cdef Py_ssize_t j, k, first, K = self.K
-        with nogil:
-            for first in range(0, self.p, 256):
-                for k in range(K):
-                    for j in range(first, min(first + 256, self.p)):
-                        zd[j, k], zd[j, K + k] = x_in[j, k], d_in[j, k]
-        self.kappa, self.s, self.n_live = 1, 0, -1
+        self.exchange(w, d, False)
 
     def store(self, w, d):
+        """It leaves the iterate as `load` would."""
         Iterate.store(self, w, d)
-        cdef double[:, ::1] x_out = w, d_out = d
-        cdef double[:, :] zd = self.zd
-        cdef Py_ssize_t j, k, first, K = self.K
+        self.exchange(w, d, True)
+
+    cdef int exchange(self, const double[:, ::1] w, const double[:, ::1] d, bint out) except -1:
+        cdef Py_ssize_t j, k, K = self.K, first = self.X.own.start, gap = self.X.own.step or 1
+        cdef Py_ssize_t apart = 1 if self.sparse else self.stride
         cdef double kappa = self.kappa, s = self.s
+        cdef double *x
+        cdef double *sums
+        cdef double *z
         with nogil:
-            for first in range(0, self.p, 256):
-                for k in range(K):
-                    for j in range(first, min(first + 256, self.p)):
-                        d_out[j, k] = zd[j, K + k]
-                        x_out[j, k] = kappa * (zd[j, k] - s * d_out[j, k])
+            for j in range(self.p):
+                x, sums = <double *>&w[first + gap * j, 0], <double *>&d[first + gap * j, 0]
+                z = &self.zd[j, 0]
+                if out:
+                    for k in range(K):
+                        sums[k] = z[(K + k) * apart]
+                        z[k * apart] = x[k] = kappa * (z[k * apart] - s * sums[k])
+                else:
+                    for k in range(K):
+                        z[k * apart], z[(K + k) * apart] = x[k], sums[k]
+        self.kappa, self.s, self.n_live = 1, 0, -1
+        return 0
 
     cdef bint expect(self, const int64_t *rows, Py_ssize_t left) noexcept nogil:
         if not self.sparse and left > self.X.lead:
-            self.coming = self.X.values + rows[self.X.lead] * self.p * self.X.value_size
+            self.coming = self.X.values + self.X.start(rows[self.X.lead]) * self.X.value_size
         return not self.sparse
+
+    cdef void fetch(self, Row row) noexcept nogil:
+        cdef Py_ssize_t at
+        if self.sparse and self.K > 1:
+            for at in range(min(row.size, 1 + 1024 // self.stride)):  # well within the cache
+                prefetch_bytes(<char *>&self.zd[row.j[at], 0], 8 * self.stride - 1)
 
     cdef void predict(self, const Row *row, double *u) noexcept nogil:
         cdef Py_ssize_t k
@@ -270,21 +287,21 @@ cdef class Columnwise(Iterate):
     cdef double[::1] gains, thresholds  # for each entry of the row at hand
 
     def __init__(self, Matrix X, Py_ssize_t K, double l2, double l1, scales, rarities):
-        super().__init__(X.p, K, l2)
+        super().__init__(X, K, l2)
         columns = np.empty((X.p, 2 + 2 * K))
-        columns[:, 0], columns[:, 1] = scales, rarities
+        columns[:, 0], columns[:, 1] = np.broadcast_to(scales, X.stored_p)[X.own], rarities[X.own]
         self.l1, self.columns = l1, columns
-        self.gains, self.thresholds = np.empty(X.longest + 1), np.empty(X.longest + 1)
+        self.gains, self.thresholds = spaced_zeros(2, X.longest)
 
     def load(self, w, d, double b_scale):
         Iterate.load(self, w, d, b_scale)
         columns = np.asarray(self.columns)
-        columns[:, 2:2 + self.K], columns[:, 2 + self.K:] = w[:self.p], d[:self.p]
+        columns[:, 2:2 + self.K], columns[:, 2 + self.K:] = w[self.X.own], d[self.X.own]
 
     def store(self, w, d):
         Iterate.store(self, w, d)
         columns = np.asarray(self.columns)
-        w[:self.p], d[:self.p] = columns[:, 2:2 + self.K], columns[:, 2 + self.K:]
+        w[self.X.own], d[self.X.own] = columns[:, 2:2 + self.K], columns[:, 2 + self.K:]
 
     cdef void predict(self, const Row *row, double *u) noexcept nogil:
         cdef Py_ssize_t at, k

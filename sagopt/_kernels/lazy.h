@@ -1,6 +1,7 @@
 /* The inner loops of the lazy iterate, compiled for each instruction set of simd.h, which must be
  * included first. z and d are its two tables, with K numbers for each column.
  */
+#include <math.h>
 
 #ifdef __GNUC__
 #define INLINE static inline __attribute__((always_inline))
@@ -21,6 +22,11 @@ typedef struct {
                         ptrdiff_t width, double *out);
     void (*scatter_wide)(const double *a, const int32_t *j, ptrdiff_t n, const double *factors,
                          ptrdiff_t width, double *zd);
+    /* Point-SAGA's delta for a row of class `own`, as implicit.pxi defines it. Returns the sum of the
+     * squared probabilities. `u` and `delta` have room for K rounded up to a multiple of 8, and
+     * `room` for five times that. */
+    double (*solve_classes)(double *u, const double *stored, ptrdiff_t K, ptrdiff_t own,
+                            double weight, double T, double *delta, double *room);
 } LazyLoops;
 
 #ifdef __GNUC__

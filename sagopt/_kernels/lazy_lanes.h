@@ -92,8 +92,55 @@ TARGET static void FOR_ISA(scatter_wide)(const double *a, const int32_t *j, ptrd
     }
 }
 
+/* The largest of sign * a, for whole vectors. */
+TARGET INLINE double FOR_ISA(top)(const double *a, ptrdiff_t n, double sign) {
+    double tops[LANES], top = -INFINITY;
+    for (int l = 0; l < LANES; l++) tops[l] = -INFINITY;
+    for (ptrdiff_t k = 0; k < n; k += LANES)
+        for (int l = 0; l < LANES; l++)
+            tops[l] = tops[l] > sign * a[k + l] ? tops[l] : sign * a[k + l];
+    for (int l = 0; l < LANES; l++) top = top > tops[l] ? top : tops[l];
+    return top;
+}
+
+/* Newton's method, damped as suits a loss whose third derivative its second bounds. */
+TARGET static double FOR_ISA(solve_classes)(double *u, const double *stored, ptrdiff_t K,
+                                            ptrdiff_t own, double weight, double T, double *delta,
+                                            double *room) {
+    ptrdiff_t k, n = (K + LANES - 1) / LANES * LANES;
+    double *P = room, *move = P + n, *inverse = move + n, *goal = inverse + n, *real = goal + n;
+    double c = T * weight;
+    for (k = 0; k < n; k++) real[k] = k < K, delta[k] = goal[k] = 0;
+    for (k = 0; k < K; k++) goal[k] = stored[k];
+    goal[own] += weight;
+    for (int attempt = 0; attempt < 50; attempt++) {
+        for (k = K; k < n; k++) u[k] = u[0];
+        double top = FOR_ISA(top)(u, n, 1);
+        for (k = 0; k < n; k++) P[k] = lane_exp(u[k] - top);
+        double share = 1 / FOR_ISA(dot)(P, real, n);
+        /* Solve (I + c (diag(P) - P P^T)) move = residual by the Sherman-Morrison formula. */
+        vec above = {0}, below = {0};
+        for (k = 0; k < n; k += LANES) {
+            vec chance = AT(P + k) = AT(P + k) * AT(real + k) * share;
+            vec factor = AT(inverse + k) = 1 / (1 + c * chance);
+            AT(move + k) = (weight * chance - AT(goal + k) - AT(delta + k)) * factor;
+            above += chance * AT(move + k), below += chance * factor;
+        }
+        double common = c * FOR_ISA(total)(above) / FOR_ISA(total)(below);
+        for (k = 0; k < n; k += LANES) AT(move + k) += common * AT(P + k) * AT(inverse + k);
+        double range = T * (FOR_ISA(top)(move, n, 1) + FOR_ISA(top)(move, n, -1));
+        double damping = range > 0.3 ? log1p(range) / range : 1;
+        for (k = 0; k < n; k += LANES) {
+            AT(delta + k) += damping * AT(move + k);
+            AT(u + k) -= T * damping * AT(move + k);
+        }
+        if (!(range > 0.3)) break;
+    }
+    return FOR_ISA(dot)(P, P, n);
+}
+
 static const LazyLoops FOR_ISA(lazy) = {FOR_ISA(dense), FOR_ISA(gather_wide),
-                                        FOR_ISA(scatter_wide)};
+                                        FOR_ISA(scatter_wide), FOR_ISA(solve_classes)};
 
 #undef LANES
 #undef ISA

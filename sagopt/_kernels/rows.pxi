@@ -90,6 +90,11 @@ cdef void *address(array) except? NULL:
     return start
 
 
+cdef Py_ssize_t whole_lines(Py_ssize_t size):
+    """A count of doubles, rounded up to fill cache lines."""
+    return (size * 8 + LINE - 1) // LINE * (LINE // 8)
+
+
 cdef aligned_zeros(shape):
     """Zeros that start on a cache line, so that no vector in them straddles two."""
     size = math.prod(shape)
@@ -134,9 +139,13 @@ cdef class Matrix:
     cdef bint streamed  # sparse, and too large to stay in cache
     cdef Py_ssize_t lead  # rows between the fetch of a whole row and its use
     cdef Py_ssize_t value_size, column_size, start_size
+    cdef Py_ssize_t stored_p  # p, before any `split`
+    cdef readonly object own  # the slice of those columns that this part has
+    cdef int32_t part, part_bits
 
     def __init__(self, n, p, longest, values, columns=None, starts=None, center=None):
         self.n, self.p, self.longest = n, p, longest
+        self.stored_p, self.own = p, slice(0, p)
         self.arrays = values, columns, starts, center
         self.center = <const double *>address(center)
         self.plain = starts is None and center is None and values.itemsize == 8
@@ -150,18 +159,58 @@ cdef class Matrix:
             self.short_rows = values.itemsize == 8 and columns.itemsize == 4 and center is None
             self.short_rows &= len(values) < 32 * n
 
+    def split(self, int count):
+        """Views that share out the columns, for reading row by row. `count` is a power of two.
+
+        Dense columns go in ranges. Sparse ones are dealt in turn, so that each gets common ones.
+        """
+        cdef Matrix view
+        cdef Py_ssize_t first
+        views = [Matrix(self.n, self.p, self.longest, *self.arrays) for _ in range(count)]
+        for part, view in enumerate(views):
+            view.part = part
+            if self.starts != NULL:
+                view.own, view.part_bits = slice(part, self.p, count), (count - 1).bit_length()
+            else:
+                first = self.p * part // count
+                view.own = slice(first, self.p * (part + 1) // count)
+                view.values += first * self.value_size
+                view.center = self.center + first if self.center != NULL else NULL
+            view.p = len(range(self.p)[view.own])
+        return views
+
     cdef inline Py_ssize_t start(self, Py_ssize_t i) noexcept nogil:
         if self.starts == NULL:
-            return i * self.p
+            return i * self.stored_p
         if self.start_size == 4:
             return (<const int32_t *>self.starts)[i]
         return (<const int64_t *>self.starts)[i]
 
+    cdef inline Py_ssize_t size(self, Py_ssize_t i) noexcept nogil:
+        return self.p if self.starts == NULL else self.start(i + 1) - self.start(i)
+
     cdef inline Row row(self, Py_ssize_t i, Reader reader) noexcept nogil:
-        cdef Py_ssize_t k, first = self.start(i)
-        cdef int64_t column
+        cdef Row row = self.entries(self.start(i), self.size(i), reader)
+        return self.dealt(row, reader) if self.part_bits else row
+
+    cdef Row dealt(self, Row row, Reader reader) noexcept nogil:
+        """This part's entries of a sparse row."""
+        cdef Py_ssize_t k, size = 0
+        cdef int32_t column, part = self.part, bits = self.part_bits, mask = (1 << bits) - 1
+        cdef double *a = reader.a
+        cdef int32_t *j = reader.j
+        for k in range(row.size):  # no branch, since none could be predicted
+            column = row.j[k]
+            a[size], j[size] = row.a[k], column >> bits
+            size += column & mask == part
+        return Row(a, j, size)
+
+    cdef inline Row entries(self, Py_ssize_t first, Py_ssize_t size, Reader reader) noexcept nogil:
+        """Consecutive entries of one row, by their place in the arrays."""
+        cdef Py_ssize_t k
+        cdef uint64_t column
         cdef Row row
-        row.size = self.start(i + 1) - first
+        row.size = size
         if self.value_size == 8:
             row.a = <const double *>self.values + first
         else:
@@ -178,8 +227,8 @@ cdef class Matrix:
         else:
             for k in range(row.size):
                 # A column out of range must stay out of range, for `scan` to find.
-                column = (<const int64_t *>self.columns)[first + k]
-                reader.j[k] = <int32_t>column if <uint64_t>column < <uint64_t>self.p else -1
+                column = (<const uint64_t *>self.columns)[first + k]
+                reader.j[k] = <int32_t>column if column < <uint64_t>self.stored_p else -1
             row.j = reader.j
         if self.center != NULL:
             for k in range(row.size):
@@ -262,8 +311,7 @@ cdef class Matrix:
     ) noexcept nogil:
         if left <= self.lead:
             return
-        cdef Py_ssize_t first = self.start(rows[self.lead])
-        cdef Py_ssize_t count = self.start(rows[self.lead] + 1) - first
+        cdef Py_ssize_t first = self.start(rows[self.lead]), count = self.size(rows[self.lead])
         if self.streamed:
             stream_bytes(array + first * size, count * size)
         else:
@@ -279,6 +327,6 @@ cdef class Reader:
     cdef int32_t *j
 
     def __init__(self, Matrix X):
-        self.arrays = np.empty(X.longest + 1), np.empty(X.longest + 1, np.int32)
+        self.arrays = np.empty(X.longest + 16), np.empty(X.longest + 32, np.int32)  # a gap after
         self.a = <double *>address(self.arrays[0])
         self.j = <int32_t *>address(self.arrays[1])

@@ -85,8 +85,3 @@ def checksum(const double[::1] values):
         for i in range(values.shape[0]):
             total += scramble(bits[i] + GOLDEN * <uint64_t>i)
     return total
-
-
-def add_multiple(double factor, const double[:, ::1] a, double[:, ::1] total):
-    """total += factor a."""
-    simd.scatter(&a[0, 0], NULL, a.shape[0] * a.shape[1], &factor, 1, &total[0, 0])

@@ -5,7 +5,7 @@ and the step can be far longer than 1/L.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -19,9 +19,10 @@ from sagopt._methods.costs import HARD
 from sagopt._methods.guess import next_solution
 from sagopt._methods.newton.steps import best_step, step_costs
 from sagopt._problem.linear import LinearProblem
-from sagopt._workers import slices
+from sagopt._workers import LARGEST_TEAM, slices
 
-WINDOW = 10  # passes over which progress is judged, since single ones are erratic
+FIRST_WINDOW, WINDOW = 3, 10  # passes over which progress is judged, since single ones are erratic
+SLOW = 27  # passes for a whole run. Beyond that conjugate gradients were as quick, on sparse data
 
 
 class PointSaga(Solver):
@@ -44,20 +45,13 @@ class PointSaga(Solver):
         self.owed = golden_fractions(1, problem.n + 1)  # visits due to each row
         self.boost = 1.0  # the step, over the one that a run starts with
         self.ceiling = 100.0  # on the boost. It falls each time that a run blows up
-        self.move = problem.zeros()  # the direction of the last pass
+        self.move = problem.zeros()  # of the last pass, in units that even out the steps
         self.first = 0.0  # the estimate after the first pass
         self.recent = np.full(20, math.inf)  # the best estimate so far, as of each recent pass
 
         mean = float(self.curvatures.mean()) or 1.0
         self.scales = column_scales(view, mean)
-        self.iterate: core.Iterate
-        if self.scales is None and not problem.l1:
-            self.iterate = core.Lazy(rows.kernel, problem.K, problem.l2)
-        else:
-            scales = 1.0 if self.scales is None else self.scales
-            self.iterate = core.Columnwise(
-                rows.kernel, problem.K, problem.l2, problem.l1, scales, rarities(rows)
-            )
+        self.units = np.ones(problem.p) if self.scales is None else self.scales**-0.5
         norms = rows.norms
         if self.scales is not None:
             norms = rows.times(self.scales[:, None], power=2)[:, 0]
@@ -67,6 +61,24 @@ class PointSaga(Solver):
         typical = float(problem.terms.weighted(norms).mean())
         self.b_scale = problem.fit_intercept * (share * typical + 10 * problem.l2 / mean or 1.0)
         self.sizes = norms + self.b_scale
+        self.iterates = self._iterates()
+        self.held: Array | None = None  # the w that they hold
+
+    def _iterates(self) -> list[core.Iterate]:
+        """One for each thread that shares a step. Each holds some of the columns."""
+        problem, rows = self.objective, self.rows
+        lazy = self.scales is None and not problem.l1
+        # Each thread reads all of a sparse row, which is most of a lazy step for one class.
+        per_entry = (
+            6 * problem.K if not lazy else 2 * problem.K - 2 if rows.sparse else problem.K / 2
+        )
+        work = rows.per_row * per_entry
+        count = rows.workers.team_size(problem.n, work) if problem.terms.in_kernels else 1
+        parts = rows.kernel.split(count if rows.p >= count else 1)
+        if lazy:
+            return [core.Lazy(X, problem.K, problem.l2) for X in parts]
+        columns = 1.0 if self.scales is None else self.scales, rarities(rows)
+        return [core.Columnwise(X, problem.K, problem.l2, problem.l1, *columns) for X in parts]
 
     def _first_curvatures(self) -> Array:
         problem = self.objective
@@ -102,51 +114,65 @@ class PointSaga(Solver):
 
     def _is_too_slow(self) -> bool:
         """Whether, at the recent rate, ten more digits would cost more than starting on another."""
-        if not 0 < self.recent[-1] <= self.recent[-1 - WINDOW] < math.inf:
+        problem, recent = self.objective, self.recent[-1 - WINDOW :]
+        recent = recent[recent < math.inf]
+        if len(recent) <= FIRST_WINDOW or not recent[-1] > 0:
             return False
-        digits = math.log10(self.recent[-1 - WINDOW] / self.recent[-1])
-        allowed = min(step_costs(self.objective, HARD).values())
-        return digits * allowed < 10 * WINDOW
+        # Newton's products share among threads far better than these steps do.
+        threads = min(self.rows.workers.parts(problem.n, self.rows.work(problem.K)), LARGEST_TEAM)
+        costs = step_costs(problem, SLOW / math.sqrt(max(threads / len(self.iterates), 1)))
+        return math.log10(recent[0] / recent[-1]) * min(costs.values()) < 10 * (len(recent) - 1)
 
     def check_restored(self) -> bool:
-        in_range = self.curvatures.min() >= 0 and dot(self.move, self.move) < 2
+        in_range = self.curvatures.min() >= 0 and np.isfinite(self.move).all()
         in_range = in_range and self.boost > 0 and self.ceiling > 0
         return bool(in_range and 0 < self.owed.mean() < 1)
 
     def run_pass(self) -> None:
         problem, before = self.objective, self.w
-        n = problem.n
         lipschitz = self.curvatures * self.sizes
         roots = np.sqrt(lipschitz)
         mean = roots.mean()
-        q = 0.4 + roots * (0.6 / mean) if 1e-100 < mean < math.inf else np.ones(n)
+        q = 0.4 + roots * (0.6 / mean) if 1e-100 < mean < math.inf else np.ones(problem.n)
         rows = self._draw(q)
         L = min(1e150, float((lipschitz / q).mean()))
         step = self._step(L)
 
-        self.iterate.load(*self._shifted(self.w, self.d, 1), self.b_scale)
-        for piece, cooling in self._pieces(step * L):
-            core.implicit_steps(
-                *(self.rows.kernel, problem.terms.kernel, self.iterate, rows[piece]),
-                *(self.table, self.curvatures),
-                step=step * cooling,
-                norms=self.rows.norms,
-                q=q,
-            )
-            problem.terms.raise_faults()
-        self.w = np.empty_like(before)
-        self.iterate.store(self.w, self.d)
-        self.w, self.d = self._shifted(self.w, self.d, -1)
+        w, d = self._shifted(self.w, self.d, 1)
+        if w is not self.held:
+            self._each(lambda iterate: iterate.load(w, d, self.b_scale))
+        with self.rows.workers.team(len(self.iterates), 1 + problem.K) as team:
+            for piece, cooling in self._pieces(step * L):
+                core.implicit_steps(
+                    *(team, problem.terms.kernel, self.iterates, rows[piece]),
+                    *(self.table, self.curvatures),
+                    step=step * cooling,
+                    norms=self.rows.norms,
+                    q=q,
+                )
+                problem.terms.raise_faults()
+        w = self.held = np.empty_like(before)
+        self._each(lambda iterate: iterate.store(w, d))
+        self.w, self.d = self._shifted(w, d, -1)
         problem.n_passes += 1
 
-        self.estimate = self.estimate_from(self.d * (1 / n))
+        self.estimate, cosine = self._review(before)
         # Once the estimate is down to rounding, it jumps about by any factor.
         if not self.estimate <= min(max(1e4 * self.recent[-1], 1e-6 * self.first), 1e300):
             self._restart()
             return
         self.first = self.first or self.estimate
-        self._adapt(self._shifted(self.w - before, self.d, 1)[0])
+        # On every problem tried, convergence is fastest when the cosine is between 0 and 0.5.
+        if cosine:
+            self.boost *= math.exp(0.6 * (cosine - 0.3))
         self.recent = np.append(self.recent[1:], min(self.recent[-1], self.estimate))
+
+    def _each(self, action: Callable[[core.Iterate], None]) -> None:
+        def task(part: int, start: int, stop: int) -> None:
+            for iterate in self.iterates[start:stop]:
+                action(iterate)
+
+        self.rows.workers.run(task, len(self.iterates), self.w.size / len(self.iterates))
 
     def _draw(self, q: Array) -> Array:
         """A pass's rows, in random order. Row i is due q[i] visits, and fractions carry over.
@@ -194,20 +220,30 @@ class PointSaga(Solver):
         self.boost = min(max(self.boost, min(1.0, 0.3 / (base * L or 1.0))), self.ceiling)
         return self.boost * base
 
-    def _adapt(self, move: Array) -> None:
-        """Lengthen the step if two passes moved the same way, and shorten it if they did not.
+    def _review(self, before: Array) -> tuple[float, float]:
+        """The estimate, and the cosine between the last two passes' moves, or 0 if there is none.
 
-        On every problem tried, convergence is fastest when their cosine is between 0 and 0.5.
+        The step should be longer if they went the same way, and shorter if they did not.
         """
-        if self.scales is not None:
-            move[:-1] /= np.sqrt(self.scales)[:, None]
-        move[-1] /= math.sqrt(self.b_scale or 1.0)
-        length = math.sqrt(dot(move, move))
-        if 0 < length < math.inf:
-            move *= 1 / length
-            if cosine := dot(move, self.move):
-                self.boost *= math.exp(0.6 * (cosine - 0.3))
-            self.move = move
+        problem, move = self.objective, self.move
+        arrays = self.w, before, self.d, problem.center, self.units, move
+        parts = self.rows.workers.parts(problem.p, 4 * problem.K)
+        sums = np.zeros((parts, 4))
+
+        def task(part: int, start: int, stop: int) -> None:
+            sums[part] += core.review_pass(start, stop, *arrays, problem.l2, problem.n)
+
+        self.rows.workers.run(task, problem.p, 4 * problem.K, parts)
+        b_move = self.w[-1] - before[-1]
+        if self.rows is not problem.rows:
+            b_move += (self.center[:, None] * (self.w - before)[:-1]).sum(axis=0)
+        b_move /= math.sqrt(self.b_scale or 1.0)
+        b_sums = dot(b_move, b_move), dot(b_move, move[-1]), dot(move[-1], move[-1]), 0.0
+        (new, both, old, gap), move[-1] = sums.sum(axis=0) + b_sums, b_move
+        if problem.l1 or not problem.l2:
+            gap = self.estimate_from(self.d * (1 / problem.n))
+        cosine = both / np.sqrt(old) / np.sqrt(new)
+        return float(gap), float(cosine) if abs(cosine) < 2 else 0.0
 
     def _restart(self) -> None:
         """Forget a run that blew up, and begin again with a shorter step."""

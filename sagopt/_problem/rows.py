@@ -1,6 +1,7 @@
 """The data matrix, and products with it."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -9,7 +10,7 @@ from sagopt._arrays import Array
 from sagopt._cached import cached_property
 from sagopt._kernels import core
 from sagopt._memory import require_memory
-from sagopt._workers import Workers, slices
+from sagopt._workers import LARGEST_TEAM, Workers, slices
 
 
 class Rows:
@@ -170,36 +171,26 @@ class Rows:
 
     def transposed_times(self, factors: Array, rows: Array | None = None, power: int = 1) -> Array:
         """(X[rows] ** power).T @ factors, with the column sums of `factors` as a last row."""
-
-        def add(start: int, stop: int, sums: Array, b_sums: Array) -> None:
-            core.accumulate(start, stop, self.kernel, factors, sums, rows, power)
-
-        out = self._summed(add, *factors.shape)
+        sums = self._sums_by_part(factors, rows, power, self.workers.count)
+        out = sums[0] if len(sums) == 1 else reduce(np.add, sums)
         out[-1] = factors.sum(axis=0)
         return out
 
-    def curved_product(self, rows: Array, h: Array, P: Array | None, w: Array) -> Array:
-        """The Hessian of some rows times w, for the h and P of `Bends`."""
-        x = np.asarray(w[:-1], order=self.order)
-
-        def add(start: int, stop: int, sums: Array, b_sums: Array) -> None:
-            core.curved_product(start, stop, self.kernel, rows, h, P, x, w[-1], sums, b_sums)
-
-        return self._summed(add, len(rows), w.shape[1])
-
-    def _summed(self, add: Callable[[int, int, Array, Array], None], count: int, K: int) -> Array:
-        """A sum over rows, shaped like w. Each thread adds its rows to a table of its own."""
-        parts = self.workers.parts(count, self.work(K), overhead=2 * self.p * K)
+    def _sums_by_part(self, factors: Array, rows: Array | None, power: int, most: int) -> Array:
+        """Each thread adds its rows to a table of its own, shaped like w."""
+        count, K = factors.shape
+        parts = min(most, self.workers.parts(count, self.work(K), overhead=2 * self.p * K))
         out = np.zeros((parts, self.p + 1, K))
         tables = [np.asarray(part[:-1], order=self.order) for part in out]
-        self.workers.run(
-            lambda part, start, stop: add(start, stop, tables[part], out[part, -1]),
-            *(count, self.work(K), parts),
-        )
+
+        def task(part: int, start: int, stop: int) -> None:
+            core.accumulate(start, stop, self.kernel, factors, tables[part], rows, power)
+
+        self.workers.run(task, count, self.work(K), parts)
         for part in range(parts):
             if tables[part].base is None:
                 out[part, :-1] = tables[part]
-        return out[0] if parts == 1 else out.sum(axis=0)
+        return out
 
     def gram(self, weights: Callable[[slice], Array], center: Array, pairs: int) -> Array:
         """For each pair of classes, the sum of weight * r r^T over the rows r = (a - center, 1)."""
@@ -228,6 +219,14 @@ class Rows:
     @cached_property
     def shares(self) -> Any:
         """For each column, the share of rows that store an entry."""
-        if not self.sparse:
-            return np.ones(self.p)
-        return self.transposed_times(np.ones((self.n, 1)), power=0)[:-1, 0] / self.n
+        return self.counts.sum(axis=0) / self.n if self.sparse else np.ones(self.p)
+
+    @cached_property
+    def counts(self) -> Array:
+        """Each column's entries in each band of rows. The bands are the parts of `Workers.run`."""
+        if self.sparse:
+            sums = self._sums_by_part(np.ones((self.n, 1)), None, 0, LARGEST_TEAM)
+            return sums[:, :-1, 0].astype(np.int64)
+        bands = min(self.workers.parts(self.n, self.work()), LARGEST_TEAM)
+        sizes = np.diff(self.n * np.arange(bands + 1) // bands)
+        return np.broadcast_to(sizes[:, None], (bands, self.p))

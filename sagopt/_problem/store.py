@@ -6,7 +6,6 @@ from sagopt._arrays import Array
 from sagopt._kernels import core
 from sagopt._memory import require_memory
 from sagopt._problem.rows import Rows
-from sagopt._workers import slices
 
 
 class ColumnStore:
@@ -15,7 +14,7 @@ class ColumnStore:
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
         self.slots = np.full(rows.p, -1, np.int64)  # each column's row in `lines`
-        self.lengths = np.rint(rows.shares * rows.n).astype(np.int64)
+        self.lengths = rows.counts.sum(axis=0)
         self.starts = np.zeros(1, np.int64)
         self.values, self.places = np.empty(0, rows.values.dtype), np.empty(0, np.int32)
         self.lines: Rows
@@ -29,21 +28,42 @@ class ColumnStore:
         starts = np.append(self.starts, used + np.cumsum(self.lengths[new]))
         self._make_room(used, int(starts[-1]))
         if rows.sparse:
-            numbers, ends = np.full(rows.p, -1, np.int32), starts[count:-1].copy()
-            numbers[new] = np.arange(len(new))
-            for piece in slices(0, rows.n, rows.work()):
-                core.gather_columns(
-                    piece.start, piece.stop, rows.kernel, numbers, ends, self.values, self.places
-                )
+            self._gather(new, starts[count:-1])
             arrays = self.values[: starts[-1]], self.places, starts
             self.lines = Rows((len(starts) - 1, rows.n), rows.workers, *arrays)
         else:
             lines = self.values[: starts[-1]].reshape(-1, rows.n)
-            for first in range(0, rows.n, 256):  # in blocks that stay in cache while transposed
-                block = slice(first, first + 256)
-                lines[count:, block] = rows.values[block].take(new, axis=1).T
+            self._transpose(new, lines[count:])
             self.lines = Rows(lines.shape, rows.workers, lines)
         self.slots[new], self.starts = np.arange(count, count + len(new)), starts
+
+    def _gather(self, new: Array, starts: Array) -> None:
+        rows, counts = self.rows, self.rows.counts[:, new]
+        numbers = np.full(rows.p, -1, np.int32)
+        numbers[new] = np.arange(len(new))
+        ends = np.ascontiguousarray(starts + counts.cumsum(axis=0) - counts)
+
+        def task(band: int, start: int, stop: int) -> None:
+            core.gather_columns(
+                start, stop, rows.kernel, numbers, ends[band], self.values, self.places
+            )
+
+        rows.workers.run(task, rows.n, rows.work(), len(counts))
+
+    def _transpose(self, new: Array, lines: Array) -> None:
+        def task(part: int, start: int, stop: int) -> None:
+            for first in range(start, stop, 256):  # in blocks that stay in cache
+                block = slice(first, min(first + 256, stop))
+                lines[:, block] = self.rows.values[block].take(new, axis=1).T
+
+        self.rows.workers.run(task, self.rows.n, 4 * len(new))
+
+    def cuts(self, columns: Array, parts: int) -> Array:
+        """Where each column starts in `lines`, and where each of at most so many bands ends."""
+        counts = self.rows.counts[:, columns]
+        places = np.vstack([self.starts[self.slots[columns]], counts]).cumsum(axis=0)
+        parts = min(parts, len(counts))
+        return np.ascontiguousarray(places[len(counts) * np.arange(parts + 1) // parts].T)
 
     def _make_room(self, used: int, size: int) -> None:
         if size <= len(self.values):

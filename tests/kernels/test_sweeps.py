@@ -12,6 +12,7 @@ from scipy.special import softmax
 from sagopt import _workers
 from sagopt._input.matrix import check_matrix
 from sagopt._input.problem import check_problem
+from sagopt._kernels import core
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
 
@@ -150,6 +151,13 @@ def test_the_compact_copys_hessian_product(p, per_row):
     listed, h = np.flatnonzero(rng.random(n) < 0.6), rng.random(n)
     w = rng.normal(size=(len(order) + 1, 1))
     A = sparse.hstack([X[:, order], np.ones((n, 1))], format="csr")[listed]
-    assert_close(
-        compact.curved_product(listed, h, None, w), A.T @ (h[listed, None] * (A @ w)), 1e-4
-    )
+    # With no preconditioner the first way is w, and a step of 1 takes H w off the residual.
+    zeros = np.zeros((len(order), 1))
+    hessian = compact.kernel, listed, h, None, zeros[:, 0]
+    system = core.Conjugate(core.Team(1, 4), *hessian, zeros, np.ones_like(w), left := w.copy())
+    system.advance(0.0)
+    system.turn(0.0)
+    system.multiply(0, len(listed))
+    system.bend()
+    system.advance(1.0)
+    assert_close(w - left, A.T @ (h[listed, None] * (A @ w)), 1e-4)

@@ -86,6 +86,19 @@ def test_narrow_data_gets_newton_and_wide_data_point_saga():
     assert sagopt.minimize(*text(), rng=0).method == "point-saga"
 
 
+def test_point_saga_gives_way_within_a_few_passes_where_it_is_slow():
+    X, y = text(6000, 20_000)
+    methods = []
+    result = sagopt.minimize(
+        *(X, y, "squared"),
+        l2=1e-8,
+        rng=0,
+        callback=lambda so_far: methods.append(so_far.state._header["method"]),
+    )
+    assert result.success and result.method == "newton"
+    assert 4 <= methods.count("point-saga") <= 7
+
+
 @pytest.mark.parametrize("loss", ["logistic", "smoothed_hinge"])
 def test_rare_categories_need_no_fall_back(loss):
     result = sagopt.minimize(*rare_categories(), loss, method="incremental-newton", rng=0)

@@ -64,9 +64,10 @@ def test_ctrl_c_ends_a_long_pass(method, form):
     assert_interrupted_promptly(partial(long_pass(method, form), n_threads=1))
 
 
-def test_ctrl_c_ends_a_pass_on_several_threads_and_leaves_none_running():
+@pytest.mark.parametrize("method", ["incremental-newton", "point-saga"])
+def test_ctrl_c_ends_a_pass_on_several_threads_and_leaves_none_running(method):
     before = set(threading.enumerate())
-    assert_interrupted_promptly(partial(long_pass("incremental-newton", np.array), n_threads=2))
+    assert_interrupted_promptly(partial(long_pass(method, np.array), n_threads=2))
     assert set(threading.enumerate()) <= before
 
 

@@ -1,11 +1,10 @@
 """Many rows and many columns: conjugate gradients on the rows that have curvature."""
 
-from collections.abc import Callable
-from typing import Any
+import math
 
 import numpy as np
 
-from sagopt._arrays import Array, dot
+from sagopt._arrays import Array
 from sagopt._input.options import Options
 from sagopt._kernels import core
 from sagopt._methods.base import Solver
@@ -17,6 +16,7 @@ from sagopt._problem.bends import Bends
 from sagopt._problem.linear import LinearProblem
 from sagopt._problem.objective import Sweep
 from sagopt._problem.rows import Rows
+from sagopt._workers import slices
 
 # Dividing by the whole diagonal would spread out the many directions that only the penalty sees.
 DIAGONAL_SHARE = 0.01
@@ -48,10 +48,10 @@ class ConjugateNewton(Newton):
         # Where no penalty holds x, the directions that float32 would lose can matter.
         exact = problem.penalty.any_loose
         rows, places = (problem.near, np.arange(problem.p + 1)) if exact else problem.compact
-        ridge = problem.penalty.at(places[:-1]).ridge
+        ridge = problem.penalty.at(places[:-1]).ridge + np.zeros((rows.p, 1))
         diagonal = bends.diagonal()
         curved = self._curved_rows(diagonal)
-        precondition = self._preconditioner(rows, curved, diagonal[curved] / n, ridge)
+        preconditioner = self._preconditioner(rows, curved, diagonal[curved] / n, ridge)
 
         descent = np.empty_like(here.w)
         unfar = problem.center - problem.far[:, None]
@@ -59,28 +59,15 @@ class ConjugateNewton(Newton):
             here.pull + unfar * here.gradient[-1] + problem.penalty.ridge * here.w[:-1]
         )
         descent[-1] = -here.gradient[-1]
-        residual = descent[places]
-        step, way, z = np.zeros_like(residual), np.empty_like(residual), np.empty_like(residual)
-        precondition(residual, way)
-        energy, fall, count = dot(residual, way), 0.0, 0
-        h, enough = bends.h[:, 0] / n, min(max(self.misfit, FINE), ROUGH)
-        while count < LONGEST and energy > 0:
-            count += 1
-            product = rows.curved_product(curved, h, bends.P, way)
-            product[:-1] += np.multiply(ridge, way[:-1], out=z[:-1])
-            if not (bend := dot(way, product)) > 0:
-                step = step if count > 1 else way
-                break
-            length = energy / bend
-            core.add_multiple(length, way, step)
-            fall += length * energy
-            if count * length * energy < enough * fall:
-                break
-            core.add_multiple(-length, product, residual)
-            precondition(residual, z)
-            energy, last = dot(residual, z), energy
-            core.add_multiple(energy / last, way, z)
-            way, z = z, way
+        work, size = 2 * rows.work(problem.K), rows.p * problem.K
+        # A spinning thread costs next to nothing, but each adds a table of sums.
+        parts = min(
+            rows.workers.parts(len(curved), 8 * work), max(1, int(len(curved) * work / size))
+        )
+        with rows.workers.team(parts, 3 + problem.K) as team:
+            hessian = rows.kernel, curved, bends.h[:, 0] / n, bends.P, ridge[:, 0]
+            system = core.Conjugate(team, *hessian, *preconditioner, descent[places])
+            step, count = self._solve(system, list(slices(0, len(curved), work / (2 * parts))))
         passes = (count + 1) * len(curved) / n
         problem.n_passes += passes
         self.spent += passes + 2
@@ -91,35 +78,37 @@ class ConjugateNewton(Newton):
         whole[-1] -= problem.far @ whole[:-1]
         return whole
 
+    def _solve(self, system: core.Conjugate, pieces: list[slice]) -> tuple[Array, int]:
+        """The step, and how many iterations it took."""
+        enough = min(max(self.misfit, FINE), ROUGH)
+        energy, last, fall, count = system.advance(0.0), math.inf, 0.0, 0
+        while count < LONGEST and energy > 0:
+            count += 1
+            system.turn(energy / last)
+            for piece in pieces:
+                system.multiply(piece.start, piece.stop)
+            if not (bend := system.bend()) > 0:
+                return system.step if count > 1 else system.way, count
+            length = energy / bend
+            energy, last = system.advance(length), energy
+            fall += length * last
+            if count * length * last < enough * fall:
+                break
+        return system.step, count
+
     def _preconditioner(
-        self, rows: Rows, curved: Array, diagonal: Array, ridge: Any
-    ) -> Callable[[Array, Array], None]:
-        problem = self.objective
-        squares = rows.transposed_times(diagonal, curved, power=2)
-        curvatures, b_curvature = squares[:-1], np.maximum(squares[-1], 1e-300)
-        if problem.fit_intercept:
-            # The columns are centred at their curvature-weighted means, and b drops out.
-            means = rows.transposed_times(diagonal, curved)[:-1] / b_curvature
-            curvatures = np.maximum(curvatures - means**2 * b_curvature, 1e-12 * curvatures)
-        inverse = ridge + DIAGONAL_SHARE * curvatures
-        inverse = np.where(inverse > 0, 1 / inverse, 0.0)
-
-        def precondition(r: Array, z: Array) -> None:
-            if not problem.fit_intercept:
-                np.multiply(r[:-1], inverse, out=z[:-1])
-                z[-1] = 0
-                return
-            x = np.multiply(means, -r[-1], out=z[:-1])
-            x += r[:-1]
-            x *= inverse
-            z[-1] = r[-1] / (DIAGONAL_SHARE * b_curvature)
-            if problem.K == 1:
-                z[-1] -= dot(means, x)
-            else:  # the loss cannot see a shift common to all classes
-                z[-1] -= np.einsum("jk,jk->k", means, x)
-                z[-1] -= z[-1].mean()
-
-        return precondition
+        self, rows: Rows, curved: Array, diagonal: Array, ridge: Array
+    ) -> tuple[Array, Array]:
+        """The columns' curvature-weighted means, at which b drops out, and an inverse diagonal."""
+        curvatures = rows.transposed_times(diagonal, curved, power=2)
+        curvatures[-1] = np.maximum(curvatures[-1], 1e-300) * self.objective.fit_intercept
+        squares, means = curvatures[:-1], np.zeros_like(curvatures[:-1])
+        if self.objective.fit_intercept:
+            means = rows.transposed_times(diagonal, curved)[:-1] / curvatures[-1]
+            np.maximum(squares - means**2 * curvatures[-1], 1e-12 * squares, out=squares)
+        curvatures *= DIAGONAL_SHARE
+        squares += ridge
+        return means, np.where(curvatures > 0, 1 / curvatures, 0.0)
 
     def _curved_rows(self, diagonal: Array) -> Array:
         """Those whose curvature is not far below the penalty's, even along the row itself."""

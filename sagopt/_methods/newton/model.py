@@ -36,8 +36,14 @@ class WorkingModel:
         self.h = np.ascontiguousarray(bends.diagonal().T)
         self.uniform = problem.quadratic and problem.terms.weights is None
         self.sums, squares = np.empty((2, *self.x.shape))
-        for k in range(problem.K):
-            core.measure_columns(self.lines.kernel, self.slots, self.h[k], self.sums[k], squares[k])
+        self.workers, length = problem.rows.workers, float(self.lengths.mean())
+        self.cuts = problem.store.cuts(columns, self.workers.team_size(len(columns), 2 * length))
+
+        def measure(part: int, start: int, stop: int) -> None:
+            for lines in zip(self.h, self.sums, squares, strict=True):
+                core.measure_columns(start, stop, self.lines.kernel, self.slots, *lines)
+
+        self.workers.run(measure, len(columns), (10 + length) * problem.K)
         self.totals = np.maximum(self.h.sum(axis=1), 1e-300)
         self.means = self.sums * (problem.fit_intercept / self.totals[:, None])
         self.curvatures = np.maximum(squares - self.means * self.sums, 1e-12 * squares)
@@ -87,13 +93,14 @@ class WorkingModel:
         self.work += (2 * entries + 20 * len(order)) * len(self.x)
         for k, (x, slopes) in enumerate(zip(self.x, self.slopes, strict=True)):
             before, total = None if P is None else slopes.copy(), float(slopes.sum())
-            for piece in slices(0, len(order), 20 + 2 * entries / max(len(order), 1)):
-                total, more = core.descend_columns(
-                    *(self.lines.kernel, self.slots, order[piece], self.h[k], self.sums[k]),
-                    *(self.means[k], self.curvatures[k], self.table, x, slopes),
-                    *(total, self.uniform),
-                )
-                fall += more
+            with self.workers.team(self.cuts.shape[1] - 1, 2) as team:
+                for piece in slices(0, len(order), 20 + 2 * entries / max(len(order), 1)):
+                    total, more = core.descend_columns(
+                        *(team, self.lines.kernel, self.cuts, order[piece], self.h[k]),
+                        *(self.sums[k], self.means[k], self.curvatures[k], self.table, x, slopes),
+                        *(total, self.uniform),
+                    )
+                    fall += more
             if P is not None:
                 shift = -total / self.totals[k] * self.problem.fit_intercept
                 self.b[k] += shift

@@ -1,0 +1,44 @@
+/* Signals between threads that wait by spinning, since waking one takes a hundred times as long. */
+#include <stdint.h>
+#include <time.h>
+
+#if defined(__GNUC__) && !defined(_WIN32)
+#include <sched.h>
+
+#define CAN_SPIN 1
+#define signal_now(place, value) __atomic_store_n(place, value, __ATOMIC_RELEASE)
+#define signalled(place) __atomic_load_n(place, __ATOMIC_ACQUIRE)
+#if defined(__x86_64__) || defined(__i386__)
+#define relax() __builtin_ia32_pause()
+#elif defined(__aarch64__)
+#define relax() __asm__ volatile("isb")
+#else
+#define relax() ((void)0)
+#endif
+
+static double seconds_now(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec + 1e-9 * now.tv_nsec;
+}
+
+#else /* no helper joins, so the leader does every part */
+#define CAN_SPIN 0
+#define signal_now(place, value) (*(place) = (value))
+#define signalled(place) (*(place))
+#define relax() ((void)0)
+#define sched_yield() ((void)0)
+#define seconds_now() 0.0
+#endif
+
+/* Wait until *place differs from `old`. After some microseconds the other thread is taken to lack a
+ * core, and is offered this one. Returns the seconds spent so. */
+static inline double await_change(const int64_t *place, int64_t old) {
+    for (int spins = 0; spins < 1000; spins++) {
+        if (signalled(place) != old) return 0;
+        relax();
+    }
+    double start = seconds_now();
+    while (signalled(place) == old) sched_yield();
+    return seconds_now() - start;
+}

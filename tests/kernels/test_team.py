@@ -1,0 +1,175 @@
+"""Threads that share single steps give one thread's iterates, however they are scheduled."""
+
+import os
+import threading
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from random_problems import random_problem, storages
+from scipy import sparse
+
+from sagopt import _workers
+from sagopt._input.matrix import check_matrix
+from sagopt._kernels import core
+from sagopt._methods.newton import coordinate, model
+from sagopt._run import choose
+
+pytestmark = pytest.mark.usefixtures("instruction_set")
+
+FORMS = list(storages(np.eye(2)))
+KINDS = {
+    "lazy": ("point-saga", {"loss": "multinomial", "K": 5, "l2": 0.01}),
+    "lazy, a strong penalty": ("point-saga", {"loss": "multinomial", "K": 9, "l2": 1e4}),
+    "columnwise": ("point-saga", {"loss": "logistic", "l1": 0.003}),
+    "columnwise classes": ("point-saga", {"loss": "multinomial", "l1": 0.003, "l2": 0.01}),
+    "descent": ("newton-cd", {"loss": "poisson", "l1": 0.003}),
+    "descent, least squares": ("newton-cd", {"loss": "squared", "l1": 0.003, "weighted": False}),
+    "descent classes": ("newton-cd", {"loss": "multinomial", "l1": 0.003, "l2": 0.01}),
+    "conjugate": ("newton-cg", {"loss": "logistic", "l2": 0.01}),
+    "conjugate classes": ("newton-cg", {"loss": "multinomial", "l2": 0.01}),
+}
+
+
+@pytest.fixture
+def teams(monkeypatch):
+    """Share even the smallest steps, and list the teams that did."""
+    made, team = [], _workers.Workers.team
+
+    @contextmanager
+    def listed(*arguments):
+        with team(*arguments) as one:
+            made.append(one)
+            yield one
+
+    monkeypatch.setattr(_workers.Workers, "team", listed)
+    monkeypatch.setattr(_workers, "THREAD_WORK", 10)
+    monkeypatch.setattr(_workers, "STEP_WORK", 0.1)
+    monkeypatch.setattr(_workers, "SLICE_WORK", 20_000)
+    for module in (coordinate, model):
+        monkeypatch.setattr(module, "exact_work", lambda *_: np.inf)
+    return made
+
+
+def posed(kind, monkeypatch, n=301, p=23):
+    """The problem, and a call that fits it by that kind of step."""
+    solver, options = KINDS[kind]
+    options = {"density": 0.5, "intercept": True, "weighted": True, "offset": True} | options
+    problem = random_problem(n=n, p=p, **options)
+    problem.X[:, 3] += 50  # so that rows are centred as they are read
+    problem.X = problem.X.astype(np.float32).astype(np.float64)
+    monkeypatch.setattr(choose, "best_step", lambda problem: choose.SOLVERS[solver])
+    return problem, partial(problem.fit, method=solver.removesuffix("-cd").removesuffix("-cg"))
+
+
+@pytest.mark.parametrize("n_threads", [2, 3, 4])
+@pytest.mark.parametrize("kind", KINDS)
+def test_shared_steps_are_those_of_one_thread(kind, n_threads, teams, monkeypatch):
+    problem, fit = posed(kind, monkeypatch)
+    for X in storages(problem.X).values():
+        alone = fit(X, tol=0, max_passes=2, n_threads=1)
+        teams.clear()
+        shared = fit(X, tol=0, max_passes=2, n_threads=n_threads)
+        assert min(team.parts for team in teams) > 1
+        assert_allclose(problem.point(shared), problem.point(alone), rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_shared_steps_reach_the_optimum_and_resume_exactly(kind, teams, monkeypatch):
+    problem, fit = posed(kind, monkeypatch)
+    fit = partial(fit, sparse.csr_array(problem.X), n_threads=2)
+    result = fit()
+    assert result.success and problem.error(result) <= 1e-8 * problem.drop + 1e-15
+    resumed = fit(state=fit(tol=0, max_passes=2).state, tol=0, max_passes=2)
+    assert_array_equal(resumed.x, fit(tol=0, max_passes=4).x)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="helpers do not spin there")
+@pytest.mark.parametrize("kind", ["lazy", "columnwise", "descent", "conjugate classes"])
+def test_no_digit_depends_on_whether_helpers_come(kind, teams, monkeypatch):
+    problem, fit = posed(kind, monkeypatch, n=3000, p=200)
+    fit = partial(fit, sparse.csr_array(problem.X), tol=0, max_passes=2, n_threads=4)
+    with monkeypatch.context() as patch:
+        patch.setattr(_workers, "_started", lambda function: None)
+        unhelped = fit()
+    assert not any(team.delegated for team in teams)
+    for _ in range(200):
+        assert_array_equal(fit().x, unhelped.x)
+        if any(team.delegated for team in teams):
+            return
+    pytest.fail("No helper ever took a job.")
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="threads cannot be pinned")
+def test_helpers_without_a_core_are_sent_away(teams, monkeypatch):
+    problem, fit = posed("lazy", monkeypatch, n=20_000)
+    fit = partial(fit, tol=0, max_passes=20, n_threads=2)
+    free, cores, before = fit(), os.sched_getaffinity(0), set(threading.enumerate())
+    teams.clear()
+    os.sched_setaffinity(0, {min(cores)})  # new threads inherit it
+    try:
+        for _ in range(50):  # the scheduler need not run a helper at all
+            assert_array_equal(fit().x, free.x)
+            if any(team.crowded for team in teams):
+                break
+    finally:
+        os.sched_setaffinity(0, cores)
+    assert any(team.crowded for team in teams)
+    assert sum(team.delegated for team in teams) < len(teams) * len(problem.X) / 10
+    assert set(threading.enumerate()) <= before
+
+
+def test_helpers_are_asked_ever_less_often_while_the_cores_stay_busy(monkeypatch):
+    asked, numbers = [], iter(range(20))
+
+    class Crowded:
+        crowded, delegated = False, 0
+
+        def __init__(self, parts, width):
+            self.number = next(numbers)
+
+        @property
+        def serve(self):
+            self.crowded = True
+            asked.append(self.number)
+            return lambda part: None
+
+        def dismiss(self):
+            pass
+
+    monkeypatch.setattr(core, "Team", Crowded)
+    with _workers.Workers(2) as workers:
+        for _ in range(20):
+            with workers.team(2, 1):
+                pass
+    assert asked == [0, 1, 3, 7, 15]
+
+
+@pytest.mark.parametrize("K", [1, 4])
+@pytest.mark.parametrize("parts", [1, 3])
+@pytest.mark.parametrize("form", FORMS)
+def test_conjugate_gradients_solve_the_newton_system(form, parts, K):
+    rng, n, p = np.random.default_rng(0), 60, 7
+    X = random_problem(n=n, p=p, density=0.6).X
+    rows = check_matrix(storages(X)[form], _workers.Workers(1))
+    listed, h, ridge = np.flatnonzero(rng.random(n) < 0.8), rng.random(n), rng.uniform(0.1, 3, p)
+    P, right = rng.dirichlet(np.ones(K), n), rng.normal(size=(p + 1, K))
+    right[-1] -= right[-1].mean() * (K > 1)
+    preconditioner = rng.normal(0, 0.1, (p, K)), rng.uniform(0.5, 2, (p + 1, K))
+    if K > 1:  # as the intercepts' common shift is taken out, it must be symmetric without it
+        preconditioner = np.zeros((p, K)), preconditioner[1][:, :1].repeat(K, axis=1)
+    hessian = rows.kernel, listed, h, P if K > 1 else None, ridge
+    system = core.Conjugate(core.Team(parts, 3 + K), *hessian, *preconditioner, right.copy())
+    energy, last = system.advance(0.0), np.inf
+    for _ in range(2 * right.size):
+        if energy > 1e-28:
+            system.turn(energy / last)
+            system.multiply(0, 2)
+            system.multiply(2, len(listed))
+            energy, last = system.advance(energy / system.bend()), energy
+    A = np.c_[X, np.ones(n)][listed]
+    v, P = A @ system.step, P[listed]
+    bent = h[listed, None] * (v if K == 1 else P * (v - (P * v).sum(axis=1, keepdims=True)))
+    assert_allclose(A.T @ bent + np.append(ridge, 0)[:, None] * system.step, right, atol=1e-9)
