@@ -29,6 +29,8 @@ cdef extern from "simd.h" nogil:
         void (*exp)(double *, ptrdiff_t) noexcept nogil
         void (*widen)(const float *, ptrdiff_t, double *) noexcept nogil
         double (*measure)(const double *, const int32_t *, ptrdiff_t, uint64_t *) noexcept nogil
+        void (*measure_run)(const double *, ptrdiff_t, ptrdiff_t, double *,
+                            uint64_t *) noexcept nogil
         int (*inspect)(const int32_t *, ptrdiff_t, ptrdiff_t) noexcept nogil
         void (*pack)(const double *, const double *, ptrdiff_t, double, double *,
                      double *) noexcept nogil

@@ -35,6 +35,8 @@ typedef struct {
     void (*widen)(const float *from, ptrdiff_t n, double *to);
     /* The squared norm of a row, and a checksum that ignores zeros and the order of entries. */
     double (*measure)(const double *a, const int32_t *j, ptrdiff_t n, uint64_t *checksum);
+    void (*measure_run)(const double *A, ptrdiff_t rows, ptrdiff_t n, double *norms,
+                        uint64_t *checksums);
     /* 0: increasing columns in [0, p); 1: in range but not increasing; 2: out of range. */
     int (*inspect)(const int32_t *j, ptrdiff_t n, ptrdiff_t p);
     /* Write (a - center, 1) as one row of a Gram buffer, plain and times `weight`. */

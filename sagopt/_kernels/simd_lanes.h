@@ -201,8 +201,8 @@ TARGET static inline bits FOR_ISA(digests)(vec v, ptrdiff_t first) {
     return DIGEST(value, *(const bits *)keys + (uint64_t)first * KEY);
 }
 
-TARGET static double FOR_ISA(measure)(const double *a, const int32_t *j, ptrdiff_t n,
-                                      uint64_t *checksum) {
+TARGET INLINED double FOR_ISA(measure)(const double *a, const int32_t *j, ptrdiff_t n,
+                                       uint64_t *checksum) {
     uint64_t sum = 0;
     if (j == NULL && n >= LANES) {
         bits sums = FOR_ISA(digests)(FOR_ISA(rest)(a, n), n - LANES);
@@ -221,6 +221,12 @@ TARGET static double FOR_ISA(measure)(const double *a, const int32_t *j, ptrdiff
     }
     *checksum = sum;
     return FOR_ISA(dot)(a, a, n);
+}
+
+TARGET static void FOR_ISA(measure_run)(const double *A, ptrdiff_t rows, ptrdiff_t n, double *norms,
+                                        uint64_t *checksums) {
+    for (ptrdiff_t r = 0; r < rows; r++)
+        norms[r] = FOR_ISA(measure)(A + r * n, NULL, n, checksums + r);
 }
 
 TARGET static int FOR_ISA(inspect)(const int32_t *j, ptrdiff_t n, ptrdiff_t p) {
@@ -279,8 +285,8 @@ TARGET static void FOR_ISA(gram)(const double *plain, const double *weighted, pt
 
 static const Simd FOR_ISA(simd) = {
     QUOTE(ISA),           FOR_ISA(gather),  FOR_ISA(scatter), FOR_ISA(gather_run),
-    FOR_ISA(scatter_run), FOR_ISA(exp),     FOR_ISA(widen),
-    FOR_ISA(measure),     FOR_ISA(inspect), FOR_ISA(pack),    FOR_ISA(gram),
+    FOR_ISA(scatter_run), FOR_ISA(exp),     FOR_ISA(widen),   FOR_ISA(measure),
+    FOR_ISA(measure_run), FOR_ISA(inspect), FOR_ISA(pack),    FOR_ISA(gram),
 };
 
 #undef LANES

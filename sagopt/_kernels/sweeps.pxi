@@ -13,8 +13,15 @@ def scan(Py_ssize_t start, Py_ssize_t stop, Matrix X, double[::1] norms, int64_t
     cdef uint64_t checksum = 0, row_checksum
     cdef bint repeats = False
     cdef int disorder
+    cdef uint64_t[256] run
     cdef Row row
     with nogil:
+        while X.plain and start < stop:
+            k = min(256, stop - start)
+            simd.measure_run(X.row(start, reader).a, k, X.p, &norms[start], run)
+            for i in range(k):
+                checksum += scramble(run[i] + GOLDEN * <uint64_t>(start + i))
+            start += k
         for i in range(start, stop):
             row = X.row(i, reader)
             disorder = 0 if row.j == NULL else simd.inspect(row.j, row.size, X.p)
@@ -66,6 +73,14 @@ def predict(
             simd.gather(row.a, row.j, row.size, table, u.shape[1], &u[r, 0])
 
 
+cdef inline void add_squares(
+    const double *a, Py_ssize_t size, double factor, double *out
+) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(size):
+        out[k] += factor * (a[k] * a[k])
+
+
 def accumulate(
     Py_ssize_t start, Py_ssize_t stop, Matrix X, const double[:, ::1] factors, out,
     const int64_t[::1] rows=None, int power=1,
@@ -84,7 +99,11 @@ def accumulate(
             if listed:
                 X.fetch_first_part(&rows[r], stop - r)
                 X.fetch_second_part(&rows[r], stop - r)
-            row = raised(X.row(rows[r] if listed else r, reader), power, reader)
+            row = X.row(rows[r] if listed else r, reader)
+            if power == 2 and row.j == NULL and factors.shape[1] == 1:
+                add_squares(row.a, row.size, factors[r, 0], table)
+                continue
+            row = raised(row, power, reader)
             simd.scatter(row.a, row.j, row.size, &factors[r, 0], factors.shape[1], table)
 
 

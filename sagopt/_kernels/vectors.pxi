@@ -5,6 +5,7 @@
 from cpython.buffer cimport (
     PyBUF_FORMAT, PyBUF_STRIDES, PyBuffer_IsContiguous, PyObject_CheckBuffer
 )
+from libc.string cimport memcmp
 
 cdef object float64 = np.float64
 
@@ -32,6 +33,15 @@ def dot(first, second):
         raise ValueError(f"Cannot multiply vectors of {size} and {other} entries.")
     simd.gather(a, NULL, size, b, 1, &total)
     return float64(total)
+
+
+def identical(first, second):
+    """Whether two arrays hold the same bits."""
+    cdef const double *a
+    cdef const double *b
+    cdef Py_ssize_t size, other
+    first, second = flat(first, &a, &size), flat(second, &b, &other)
+    return size == other and memcmp(a, b, 8 * size) == 0
 
 
 def absolute_sum(array):

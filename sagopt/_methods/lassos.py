@@ -103,8 +103,7 @@ class Lassos:
             count = self._count_right(stretch, solutions, measures.pulls.T)
             gradients = np.c_[measures.pulls.T[:count], measures.slopes[:count]][..., None]
             values, sizes = measures.values.tolist(), measures.sizes.tolist()
-            for point, value, gradient, size in zip(w, values, gradients, sizes, strict=False):
-                yield Sweep(point, value, gradient, size, gradient[:-1])
+            yield from map(Sweep, w, values, gradients, sizes, gradients[:, :-1])
             penalties = penalties[count:]
 
     def _solve(self, penalties: list[Penalty]) -> Array:
@@ -113,8 +112,9 @@ class Lassos:
         A.flat[:: size + 1] = np.maximum(A.diagonal(), 1e-300) * (1 + 1e-12)
         unit = penalty_table(self.problem.penalty.at(self.columns).under(1.0, 1.0), size)
         table, l2 = unit.copy(), None
-        for solution, penalty in zip(solutions, penalties, strict=True):
-            np.multiply(unit[:, 1], penalty.l1, out=table[:, 1])
+        lassos = np.outer([penalty.l1 for penalty in penalties], unit[:, 1])
+        for solution, penalty, lasso in zip(solutions, penalties, lassos, strict=True):
+            table[:, 1] = lasso
             if penalty.l2 != l2:  # the factor is of no more use
                 l2, table[:, 0] = penalty.l2, penalty.l2 * unit[:, 0]
                 gradient = null.pull[self.columns, 0] + self.gram @ (x - null.w[self.columns, 0])

@@ -51,7 +51,7 @@ class LinearProblem(LinearObjective):
         self.attains_minimum = loss.builtin is not None and loss.builtin._attains_minimum
         if offsets is not None:
             self.offset_size = math.sqrt(dot(offsets, offsets) / self.n)
-        self._last_product: tuple[bytes, Array, Array] | None = None
+        self._last_product: tuple[Array, Array, Array] | None = None
         self._last_point: tuple[Array, bytes, Point] | None = None
         self._last_pearson: tuple[Sweep | None, float] = None, math.inf
         self._shared: dict[str, Any] = {}  # with the same data under other penalties
@@ -61,20 +61,22 @@ class LinearProblem(LinearObjective):
 
         If the terms of X x cancel, or leave little but a constant, it is computed again exactly.
         """
-        key = x.tobytes()
-        if self._last_product is None or key != self._last_product[0]:
-            base = np.zeros(self.K)
+        if self._last_product is None or not core.identical(x, self._last_product[0]):
             if not ((size := dot(x, x)) or x.any()):
-                return np.zeros((self.n, self.K)), base
-            product = times(x)
+                return self._zero_product
+            product, base = times(x), np.zeros(self.K)
             mean = product.sum(axis=0)
             mean /= self.n
             limit = CANCELLATION**2 * (dot(product, product) / self.n - dot(mean, mean))
             if self.row_size * size > limit and dot(self.column_sizes * x, x) > limit:
                 base = -mean
                 product = self.rows.times_exactly(np.vstack([x, base]))
-            self._last_product = key, product, base
+            self._last_product = x.copy(), product, base
         return self._last_product[1:]
+
+    @cached_property
+    def _zero_product(self) -> tuple[Array, Array]:
+        return np.zeros((self.n, self.K)), np.zeros(self.K)
 
     def forget(self) -> None:
         """Another `times` rounds differently, and a resumed run must round as this one does."""
@@ -130,7 +132,7 @@ class LinearProblem(LinearObjective):
         shift = w[-1] - base
 
         def value() -> float:
-            mean = float(point.terms.values(point.u).sum()) / n
+            mean = point.mean_value
             if dot(shift, shift) > CANCELLATION**2 * dot(product, product) / n > 0:
                 mean += dot(point.slopes, product - (point.u - shift)) / n
             return mean
@@ -297,7 +299,8 @@ class LinearProblem(LinearObjective):
     def _sample_mean(self, power: int) -> Array:
         weights = self.terms.weights
         factors = np.ones(len(self.sample)) if weights is None else weights[self.sample]
-        sums = self.rows.transposed_times(factors[:, None], self.sample, power)
+        listed = None if len(self.sample) == self.n else self.sample
+        sums = self.rows.transposed_times(factors[:, None], listed, power)
         return sums[:-1] / sums[-1]
 
     @cached_property

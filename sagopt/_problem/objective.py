@@ -119,7 +119,7 @@ class Objective(ABC):
         """Of a row's loss in its prediction."""
         return 1.0
 
-    @property
+    @cached_property
     def noise(self) -> float:
         """The rounding error of a sum over the rows, relative to the size of its terms."""
         return EPS * (2 + math.sqrt(self.n) / 8)
@@ -140,7 +140,7 @@ class Objective(ABC):
         That includes the null model, so once that is known only l2 and l1 may change.
         """
         other = object.__new__(type(self))
-        vars(other).update(vars(self))
+        other.__dict__ = self.__dict__.copy()
         other.given, other.n_passes = penalty, 0.0
         other.penalty = penalty if self.kept is None else penalty.at(self.kept)
         return other

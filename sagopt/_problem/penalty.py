@@ -11,12 +11,12 @@ from sagopt._cached import cached_property
 from sagopt._kernels import core
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Penalty:
     """The sum over columns of factor * ((l2/2) x^2 + l1 |x|), for lower <= x <= upper.
 
     The last three fields are numbers, or have shape (p, 1). Arguments named `x` have shape (p, K),
-    and `r` is the gradient of the mean loss there.
+    and `r` is the gradient of the mean loss there. A penalty is never changed.
     """
 
     l2: float
@@ -25,6 +25,13 @@ class Penalty:
     lower: Any = -math.inf
     upper: Any = math.inf
 
+    def __post_init__(self) -> None:
+        self.weighted = isinstance(self.factors, np.ndarray)
+        self.bounded = isinstance(self.lower, np.ndarray)
+        self.kinked = self.l1 > 0 or self.bounded
+        # The caller's options that the SAG family cannot honour.
+        self.options = ["penalty_factor"] * self.weighted + ["bounds"] * self.bounded
+
     @cached_property
     def ridge(self) -> Any:
         return self.l2 * self.factors if self.l2 else 0.0
@@ -32,23 +39,6 @@ class Penalty:
     @cached_property
     def lasso(self) -> Any:
         return self.l1 * self.factors if self.l1 else 0.0
-
-    @property
-    def weighted(self) -> bool:
-        return isinstance(self.factors, np.ndarray)
-
-    @property
-    def bounded(self) -> bool:
-        return isinstance(self.lower, np.ndarray)
-
-    @cached_property
-    def options(self) -> list[str]:
-        """The caller's options that the SAG family cannot honour."""
-        return ["penalty_factor"] * self.weighted + ["bounds"] * self.bounded
-
-    @property
-    def kinked(self) -> bool:
-        return self.l1 > 0 or self.bounded
 
     @cached_property
     def loose(self) -> Any:
@@ -183,13 +173,6 @@ class Penalty:
 
     def identity(self) -> dict[str, Any]:
         """JSON values for a state file."""
-
-        def checksum(given: bool, *arrays: Any) -> int:
-            return core.checksum(np.concatenate(arrays).ravel()) if given else 0
-
-        return {
-            "l2": self.l2,
-            "l1": self.l1,
-            "penalty_factor": checksum(self.weighted, self.factors),
-            "bounds": checksum(self.bounded, self.lower, self.upper),
-        }
+        factors = core.checksum(self.factors.ravel()) if self.weighted else 0
+        bounds = core.checksum(np.append(self.lower, self.upper)) if self.bounded else 0
+        return {"l2": self.l2, "l1": self.l1, "penalty_factor": factors, "bounds": bounds}

@@ -110,6 +110,10 @@ class Point:
         self.terms, self.u = terms, u
 
     @cached_property
+    def mean_value(self) -> float:
+        return float(self.terms.values(self.u).sum()) / len(self.u)
+
+    @cached_property
     def slopes(self) -> Array:
         return self.terms.derivatives(self.u)
 

@@ -30,3 +30,12 @@ def test_the_largest_entry_may_not_be_finite(odd):
 def test_unequal_lengths_are_refused():
     with pytest.raises(ValueError, match="3 and 4"):
         core.dot(np.ones(3), np.ones(4))
+
+
+def test_identical_means_the_same_bits_in_the_same_order():
+    a = np.array([[0.0, 1.5], [np.nan, -2.0]])
+    assert core.identical(a, np.asfortranarray(a))
+    assert not core.identical(a, a.T)
+    assert not core.identical(a, a[:1])
+    assert not core.identical(a, a * [[-1, 1], [1, 1]])
+    assert not core.identical(a, a + np.array([[0, 0], [0, 1e-15]]))

@@ -1,7 +1,7 @@
 """Few rows: factorise their Gram matrix once, and solve in the space that they span."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 
 from sagopt._arrays import EPS, Array
 from sagopt._methods.base import Solver
@@ -35,19 +35,20 @@ class RowSpaceNewton(Newton):
             return problem.null - here.w
         factors = problem.penalty.factors + np.zeros((problem.p, 1))
         loose = np.flatnonzero(factors == 0)
-        narrow, rank, corner = self._narrow_problem(Z, loose), len(pivots), Z[pivots]
+        narrow, rank, corner = self._narrow_problem(Z, loose), len(pivots), Z[pivots].T
         kind = HessianNewton if hessian_passes(narrow) < 500 else ConjugateNewton
-        inner: Solver = kind(narrow, self.options)
+        inner = kind(narrow, self.options)
         start = None
         if self.w[:-1].any():
             u = problem.near.times(self.w[:-1] * (factors > 0), pivots)
-            z = solve_triangular(corner, u, lower=True, check_finite=False)
+            z = lapack.dtrtrs(corner, u, trans=1)[0]
             start = np.vstack([z, self.w[loose], self.w[-1] + problem.far @ self.w[:-1]])
         inner.start(start)
         solution = self._solve(inner)
 
-        shares = solve_triangular(corner, solution[:rank], lower=True, trans=1, check_finite=False)
-        w = problem.near.transposed_times(np.ascontiguousarray(shares), pivots)
+        shares = np.zeros((problem.n, problem.K))
+        shares[pivots] = lapack.dtrtrs(corner, solution[:rank])[0]
+        w = problem.near.transposed_times(shares)
         if problem.penalty.weighted:
             w[:-1] *= np.where(factors > 0, 1 / factors, 0.0)
             w[loose] = solution[rank:-1]
@@ -67,6 +68,10 @@ class RowSpaceNewton(Newton):
 
     def _solve(self, inner: Solver) -> Array:
         narrow = inner.objective
+        if narrow.quadratic and isinstance(inner, HessianNewton):
+            step = inner.direction(inner.measure(inner.w), inner.objective.fixed_bends)
+            if not inner.weak:
+                return inner.w + step
         for _ in range(100):
             inner = inner.successor()
             inner.run_pass()
