@@ -10,8 +10,8 @@ cdef inline double best_entry(
 ) noexcept nogil:
     """Penalty.step for one entry."""
     cdef double pulled = shrink(curvature * x - slope, penalty[1])
-    if curvature + penalty[0] <= 0:
-        return x
+    if curvature + penalty[0] <= 0:  # the model is straight, and has a minimum only on a kink
+        return min(max(0.0, penalty[2]), penalty[3]) if fabs(slope) < penalty[1] else x
     return min(max(pulled / (curvature + penalty[0]), penalty[2]), penalty[3])
 
 

@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from random_problems import random_problem, storages
+from sklearn.linear_model import LassoLars
 
+import sagopt
 from sagopt import _memory
+from sagopt._methods.newton.free import FreeModel
+from sagopt._problem.penalty import Penalty
 
 
 def wide_problem(loss="logistic", **options):
@@ -54,3 +58,47 @@ def test_columns_too_large_to_copy_hand_the_run_to_a_method_that_copies_none(mon
     result = problem.fit(callback=lambda so_far: solvers.append(solver_of(so_far)))
     assert solvers[:2] == ["newton-cd", "point-saga"] and result.success
     assert_allclose(problem.value(problem.point(result)), problem.optimum, rtol=1e-7)
+
+
+def without_exact_steps(monkeypatch):
+    for module in ("coordinate", "model"):
+        monkeypatch.setattr(f"sagopt._methods.newton.{module}.exact_work", lambda *_: np.inf)
+
+
+def test_a_coefficient_so_large_that_its_rows_have_no_curvature_comes_back(monkeypatch):
+    without_exact_steps(monkeypatch)
+    problem = wide_problem()
+    row = int(np.argmax(problem.y))
+    problem.X[:, 0] = 1e3 * (np.arange(60) == row)
+    start = problem.fit().x
+    start[0] = 2.0  # the row's prediction is 2,000, where the logistic curvature underflows
+    result = problem.fit(x0=start, method="newton")
+    assert result.success and solver_of(result) == "newton-cd" and result.nit <= 15
+    assert problem.error(result) <= 1e-8 * problem.drop
+
+
+def test_conjugate_gradients_shorten_a_crawl_on_correlated_columns(monkeypatch):
+    without_exact_steps(monkeypatch)
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 60)) * np.geomspace(1, 0.03, 60) @ rng.normal(size=(60, 60)) + 0.7
+    y = X @ rng.choice([-1.3, 2.1], 60) + rng.normal(size=300)
+    X = np.c_[X, np.zeros((300, 1500))]
+    options = {"l2": 0.0, "l1": 1e-3, "fit_intercept": True, "method": "newton"}
+    quick = sagopt.minimize(X, y, "squared", **options)
+    monkeypatch.setattr("sagopt._methods.newton.model.SWEEPS", np.inf)
+    slow = sagopt.minimize(X, y, "squared", **options)
+    assert quick.success and solver_of(quick) == "newton-cd"
+    assert quick.n_passes < slow.n_passes / 2
+    lasso = LassoLars(1e-3).fit(X[:, :60], y)
+    assert_allclose(quick.x[:60], lasso.coef_, atol=1e-5)
+
+
+def test_conjugate_gradients_do_not_run_off_along_dependent_columns():
+    rng = np.random.default_rng(1)
+    A = rng.normal(size=(40, 6))
+    A[:, 5] = A[:, 0] + A[:, 1]  # so moving weight to the last column always lowers the L1 term
+    x, penalty = np.full((6, 1), 0.8), Penalty(0.0, 0.3)
+    H, r = A.T @ A, A.T @ rng.normal(size=(40, 1))
+    z = FreeModel(H.dot, x, r, H.diagonal()[:, None], penalty, 0.0).wary_point()
+    change = ((z - x) * (r + H @ (z - x) / 2)).sum() + 0.3 * (abs(z) - abs(x)).sum()
+    assert change < 0

@@ -9,7 +9,7 @@ from sagopt._arrays import Array
 from sagopt._input.options import Options
 from sagopt._memory import TooLargeError
 from sagopt._methods.base import Solver
-from sagopt._methods.newton.base import Newton
+from sagopt._methods.newton.base import Newton, first_reach
 from sagopt._methods.newton.careful import CarefulNewton
 from sagopt._methods.newton.exact import exact_step, exact_work
 from sagopt._methods.newton.model import WorkingModel
@@ -72,6 +72,8 @@ class CoordinateNewton(Newton):
         problem, x = self.objective, here.w[:-1]
         columns, growing = self._working_set(here)
         step = problem.zeros()
+        if growing:  # new columns can reach rows on which the models have not been tried
+            self.reach = min(self.reach, first_reach(problem))
         if not columns.size:
             return problem.settled(here.w) - here.w
         assert here.slopes is not None

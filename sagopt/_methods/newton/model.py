@@ -6,8 +6,8 @@ import numpy as np
 
 from sagopt._arrays import Array, dot, golden_fractions
 from sagopt._kernels import core
-from sagopt._methods.newton import wide
 from sagopt._methods.newton.exact import exact_step, exact_work
+from sagopt._methods.newton.free import SWEEPS, FreeModel
 from sagopt._methods.quadratic import penalty_table
 from sagopt._problem.bends import Bends
 from sagopt._problem.linear import LinearProblem
@@ -50,7 +50,7 @@ class WorkingModel:
         # In the order given, neighbours are often correlated, and then descent crawls.
         self.order = np.argsort(golden_fractions(0, len(columns)))
         self.work = self.solved = 0.0  # so far, and as of the last exact solve
-        self.widened = 0.0  # and as of the last solve by conjugate gradients
+        self.iterated = 0.0  # and as of the last solve by conjugate gradients
         self.fall = self.last = 0.0  # from the guess, and in the first sweep
         self.weak = False
 
@@ -72,16 +72,18 @@ class WorkingModel:
 
     def finish(self, share: float) -> None:
         """Go on until a sweep gains less than this share of the first fall."""
-        last = self.last
-        goal = share * (self.fall + last)
-        for _ in range(LONGEST // MEMORY):
+        first, last = self.fall + self.last, self.last
+        goal = share * first
+        for left in range(LONGEST // MEMORY, -1, -1):
             if not last > goal:
                 return
             active = self.order[self.penalty.smooth(self.x.T)[self.order].any(axis=1)]
-            if self.work > self._exact_work(active, last > 1e4 * goal):
+            # At the end, what the rest would cost at this rate is the better guide.
+            ahead = 1 + (last > 1e4 * goal) if left else _ratio_left(first, last, goal)
+            if (self.work - self.solved) * ahead > self._exact_work(active):
                 self._solve_exactly(np.sort(active))
-            elif len(active) > self.problem.n and self.work > self._wide_work(active):
-                self._solve_widely(np.sort(active))
+            elif active.size and self.work - self.iterated > SWEEPS * self._product_work(active):
+                self._solve_iteratively(np.sort(active), goal)
             else:
                 self._extrapolate(active, goal)
             last = self._sweep(self.order)
@@ -151,11 +153,8 @@ class WorkingModel:
         self.slopes += bent.T
         return -2 * float(rise)
 
-    def _exact_work(self, active: Array, far: bool) -> float:
-        """The work after which an exact solve on the active columns is the better bet."""
-        if not active.size:
-            return math.inf
-        return self.solved + exact_work(self.problem, self.columns[active]) / (1 + far)
+    def _exact_work(self, active: Array) -> float:
+        return exact_work(self.problem, self.columns[active]) if active.size else math.inf
 
     def _solve_exactly(self, active: Array) -> None:
         """Coordinate descent crawls on correlated columns, and on more columns than rows."""
@@ -165,12 +164,12 @@ class WorkingModel:
         x[:, active] = self.penalty.at(active).project(start + step[:-1]).T
         self._jump(x)
 
-    def _wide_work(self, active: Array) -> float:
-        return self.widened + wide.SWEEPS * 2 * float(self.lengths[active].sum()) * len(self.x)
+    def _product_work(self, active: Array) -> float:
+        return 2 * float(self.lengths[active].sum()) * len(self.x)
 
-    def _solve_widely(self, active: Array) -> None:
+    def _solve_iteratively(self, active: Array, goal: float) -> None:
         slots, means = self.slots[active], self.means[:, active].T
-        work = 2 * float(self.lengths[active].sum()) * len(self.x)
+        work = self._product_work(active)
 
         def pulls(slopes: Array) -> Array:
             return self.lines.times(slopes, slots) - means * slopes.sum(axis=0)
@@ -181,9 +180,17 @@ class WorkingModel:
             return pulls(self.bends.times(v - (means * d).sum(axis=0)))
 
         x, n, penalty = self.x.copy(), self.problem.n, self.penalty.at(active)
-        model = x[:, active].T, pulls(self.slopes.T), self.curvatures[:, active].T
-        for z in wide.candidates(product, *model, penalty.under(n * penalty.l2, n * penalty.l1)):
+        start = x[:, active].T, pulls(self.slopes.T), self.curvatures[:, active].T
+        model = FreeModel(product, *start, penalty.under(n * penalty.l2, n * penalty.l1), goal)
+        for z in (
+            model.bold_points() if len(active) > n or penalty.bounded else [model.wary_point()]
+        ):
             x[:, active] = z.T
             if self._jump(x):
                 break
-        self.widened = self.work
+        self.iterated = self.work
+
+
+def _ratio_left(first: float, last: float, goal: float) -> float:
+    """How many times the work so far it would take for the sweeps' gains to fall to the goal."""
+    return math.log(last / goal) / math.log(max(first / last, 1.01)) if goal else 0.0
