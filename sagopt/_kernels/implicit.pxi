@@ -17,6 +17,9 @@ cdef inline double solve_scalar(
     cdef double low = 0, high = min(size, 1e300), t = high / (1 + T * h[0])
     cdef double previous = 0, previous_residual = size, residual, slope, following, leap = 0.25
     cdef int attempt
+    if explicit == 0:  # it is on a straight part of its loss, as most rows are under a hinge
+        h[0] = 0
+        return 0
     if not T * t > 1e-13 * fabs(u):  # u cannot register the move, so no slope can be measured
         return explicit / (1 + T * h[0])
     for attempt in range(100):
@@ -121,7 +124,7 @@ def implicit_steps(
     Team team, Terms terms, iterates, const int64_t[::1] rows, double[:, ::1] table,
     double[::1] curvatures, *, double step, const double[::1] norms, const double[::1] q,
 ):
-    """Run Point-SAGA on `rows`. A row's curvature may rise at once, but only halves per visit."""
+    """Run Point-SAGA on `rows`. A row's curvature may rise at once, but fall only to a third."""
     cdef Matrix X = (<Iterate?>iterates[0]).X
     cdef Py_ssize_t i, k, done, K = terms.K, count = rows.shape[0]
     cdef double[:, ::1] lines = spaced_zeros(3, 5 * whole_lines(K))
@@ -155,7 +158,7 @@ def implicit_steps(
                 delta[0] = solve_scalar(terms, i, u[0], table[i, 0], T, &h)
             else:
                 solve_multinomial(terms, i, u, &table[i, 0], T, &h, delta, &lines[2, 0])
-            curvatures[i] = max(h, curvatures[i] / 2)
+            curvatures[i] = max(h, curvatures[i] / 3)
             for k in range(K):
                 table[i, k] += delta[k]
             order[0] = rate

@@ -22,6 +22,9 @@ from sagopt._problem.linear import LinearProblem
 from sagopt._workers import LARGEST_TEAM, slices
 
 FIRST_WINDOW, WINDOW = 3, 10  # passes over which progress is judged, since single ones are erratic
+# A row on a flat part of its loss may not stay there, so it counts as having this share of the mean
+# curvature. With much less, long rows of raw counts were drawn too rarely, and runs blew up.
+FLATTEST = 0.05
 SLOW = 27  # passes for a whole run. Beyond that conjugate gradients were as quick, on sparse data
 
 
@@ -130,7 +133,7 @@ class PointSaga(Solver):
 
     def run_pass(self) -> None:
         problem, before = self.objective, self.w
-        lipschitz = self.curvatures * self.sizes
+        lipschitz = np.maximum(self.curvatures, FLATTEST * self.curvatures.mean()) * self.sizes
         roots = np.sqrt(lipschitz)
         mean = roots.mean()
         q = 0.4 + roots * (0.6 / mean) if 1e-100 < mean < math.inf else np.ones(problem.n)

@@ -123,3 +123,13 @@ def test_importance_sampling_draws_half_of_the_rows_in_proportion_to_their_const
     norms = np.arange(20.0) ** 2
     passes = rows_visited(norms, 300, method=method, sampling="importance")
     assert fits(passes.ravel(), 1 + norms / norms.mean())
+
+
+def test_point_saga_learns_that_rows_beyond_a_hinge_are_flat():
+    rng = np.random.default_rng(0)
+    y = rng.choice([-1.0, 1.0], 500)
+    X = 0.37 * (rng.normal(size=(500, 5)) + 1.1 * y[:, None])
+    options = {"method": "point-saga", "l2": 1e-3, "tol": 0, "max_passes": 30, "rng": 0}
+    result = sagopt.minimize(X, y, "squared_hinge", **options)
+    margins, curvatures = y * (X @ result.x), result.state._arrays["curvatures"]
+    assert curvatures[margins > 1.5].max() < 0.01 < 0.9 < curvatures[margins < 0.7].min()
