@@ -17,7 +17,7 @@ cdef inline double solve_scalar(
     cdef double low = 0, high = min(size, 1e300), t = high / (1 + T * h[0])
     cdef double previous = 0, previous_residual = size, residual, slope, following, leap = 0.25
     cdef int attempt
-    if explicit == 0:  # it is on a straight part of its loss, as most rows are under a hinge
+    if explicit == 0 and stored == 0:  # its loss is flat here, as most rows' are under a hinge
         h[0] = 0
         return 0
     if not T * t > 1e-13 * fabs(u):  # u cannot register the move, so no slope can be measured

@@ -19,7 +19,7 @@ from sagopt._methods.costs import HARD
 from sagopt._methods.guess import next_solution
 from sagopt._methods.newton.steps import best_step, step_costs
 from sagopt._problem.linear import LinearProblem
-from sagopt._workers import LARGEST_TEAM, slices
+from sagopt._workers import slices
 
 FIRST_WINDOW, WINDOW = 3, 10  # passes over which progress is judged, since single ones are erratic
 # A row on a flat part of its loss may not stay there, so it counts as having this share of the mean
@@ -121,9 +121,7 @@ class PointSaga(Solver):
         recent = recent[recent < math.inf]
         if len(recent) <= FIRST_WINDOW or not recent[-1] > 0:
             return False
-        # Newton's products share among threads far better than these steps do.
-        threads = min(self.rows.workers.parts(problem.n, self.rows.work(problem.K)), LARGEST_TEAM)
-        costs = step_costs(problem, SLOW / math.sqrt(max(threads / len(self.iterates), 1)))
+        costs = step_costs(problem, SLOW)
         return math.log10(recent[0] / recent[-1]) * min(costs.values()) < 10 * (len(recent) - 1)
 
     def check_restored(self) -> bool:

@@ -186,9 +186,10 @@ def polish(objective: Objective, found: Certificate, tol: float) -> Certificate:
     if objective.fit_intercept:
         step[-1] = -(objective.center * step[:-1]).sum(axis=0)
     slope = objective.along(w, step)
+    tilt, bend = objective.slope(w, step), objective.slope(step, step)  # of the L2 term
 
     def total(t: float) -> float:
-        return slope(t) + objective.slope(w + t * step, step)
+        return slope(t) + tilt + t * bend
 
     moved_to = w + line_minimum(total, limit=1 / objective.l2, accuracy=0.01) * step
     return min(found, certify(objective, moved_to, tol), key=lambda one: one.gap)

@@ -14,6 +14,8 @@ from sagopt._problem.objective import LinearObjective, Objective
 from sagopt._problem.tangent import has_tangent_gap
 from sagopt._result import Status
 
+JITTER = 8  # the gap over the estimate, in most runs of Point-SAGA, is less than this
+
 
 class Stopping:
     """Decides nothing that changes the iterates, so a state need not hold it."""
@@ -35,6 +37,7 @@ class Stopping:
             self.goal = math.inf  # a warm start may be good enough already, so check at once
         self.tol = tol
         self.passes = self.waited = self.failures = 0
+        self.reached = False  # the estimate has been at the goal before
         self.last_estimate = math.inf  # at the last check
         self.last_thorough = 0  # the pass of the last thorough check
 
@@ -44,7 +47,10 @@ class Stopping:
         if math.isnan(self.goal) and math.isfinite(solver.estimate):
             self.goal = math.sqrt(self.tol) * solver.estimate
         idle = solver.stalled or solver.idle == 1
-        return solver.estimate <= self.goal or idle or self.waited >= solver.check_every
+        # Jitter puts the gap several times above the estimate, and a pass costs less than a check.
+        margin = JITTER if solver.jitters and not self.reached else 1
+        self.reached |= solver.estimate <= self.goal
+        return margin * solver.estimate <= self.goal or idle or self.waited >= solver.check_every
 
     def is_thorough(self, solver: Solver) -> bool:
         """Whether the gradient seems unable to prove enough, and a Hessian costs little extra."""
