@@ -131,7 +131,8 @@ class PointSaga(Solver):
 
     def run_pass(self) -> None:
         problem, before = self.objective, self.w
-        lipschitz = np.maximum(self.curvatures, FLATTEST * self.curvatures.mean()) * self.sizes
+        least = problem.terms.weighted(np.full(problem.n, FLATTEST * self.curvatures.mean()))
+        lipschitz = np.maximum(self.curvatures, least) * self.sizes
         roots = np.sqrt(lipschitz)
         mean = roots.mean()
         q = 0.4 + roots * (0.6 / mean) if 1e-100 < mean < math.inf else np.ones(problem.n)

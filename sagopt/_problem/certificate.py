@@ -180,9 +180,8 @@ def polish(objective: Objective, found: Certificate, tol: float) -> Certificate:
         step = refined_step(objective, found.sweep) if noisy else proof.step
         moved = certify(objective, w + step, tol, thorough=True)
         return moved if moved.met else found
-    step = -found.sweep.gradient
-    step[:-1] -= objective.l2 * w[:-1]
-    step[-1] = 0
+    step = objective.zeros()
+    step[:-1] = -found.sweep.pull - objective.l2 * w[:-1]
     if objective.fit_intercept:
         step[-1] = -(objective.center * step[:-1]).sum(axis=0)
     slope = objective.along(w, step)

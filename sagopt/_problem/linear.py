@@ -296,16 +296,16 @@ class LinearProblem(LinearObjective):
         rows = np.arange(n) if n <= 256 else np.sort(golden_fractions(0, 256)) * n
         return rows.astype(np.int64) if counted is None else counted[rows.astype(np.int64)]
 
-    def _sample_mean(self, power: int) -> Array:
+    def _sample_mean(self, rows: Rows, power: int = 1) -> Array:
         weights = self.terms.weights
         factors = np.ones(len(self.sample)) if weights is None else weights[self.sample]
         listed = None if len(self.sample) == self.n else self.sample
-        sums = self.rows.transposed_times(factors[:, None], listed, power)
+        sums = rows.transposed_times(factors[:, None], listed, power)
         return sums[:-1] / sums[-1]
 
     @cached_property
     def _sample_means(self) -> Array:
-        return self._sample_mean(1)
+        return self._sample_mean(self.rows)
 
     @cached_property
     def _is_far(self) -> Array:
@@ -313,15 +313,16 @@ class LinearProblem(LinearObjective):
 
     @cached_property
     def _sample_squares(self) -> Array:
-        return self._sample_mean(2)[:, 0]
+        return self._sample_mean(self.rows, 2)[:, 0]
 
     @cached_property
     def center(self) -> Array:
         if not self.fit_intercept:
             return np.zeros((self.p, 1))
         mean, far = self._sample_means.copy(), self._is_far
-        if far.any():  # one of its entries centres a constant column exactly, which a mean may not
-            mean[far] = self.rows.transposed_times(np.ones((1, 1)), self.sample[:1])[:-1][far]
+        if far.any():  # taken about one of its entries, a constant column's mean is exact
+            entries = self.rows.transposed_times(np.ones((1, 1)), self.sample[:1])[:-1]
+            mean[far] = (entries + self._sample_mean(self.rows.minus(entries[:, 0] * far)))[far]
         return mean
 
     @cached_property

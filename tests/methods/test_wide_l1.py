@@ -99,6 +99,6 @@ def test_conjugate_gradients_do_not_run_off_along_dependent_columns():
     A[:, 5] = A[:, 0] + A[:, 1]  # so moving weight to the last column always lowers the L1 term
     x, penalty = np.full((6, 1), 0.8), Penalty(0.0, 0.3)
     H, r = A.T @ A, A.T @ rng.normal(size=(40, 1))
-    z = FreeModel(H.dot, x, r, H.diagonal()[:, None], penalty, 0.0).wary_point()
+    z = FreeModel(H.dot, x, r, H.diagonal()[:, None], penalty, 0.0, 40).wary_point()
     change = ((z - x) * (r + H @ (z - x) / 2)).sum() + 0.3 * (abs(z) - abs(x)).sum()
     assert change < 0

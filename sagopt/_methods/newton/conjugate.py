@@ -1,6 +1,7 @@
 """Many rows and many columns: conjugate gradients on the rows that have curvature."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from sagopt._arrays import Array
 from sagopt._input.options import Options
 from sagopt._kernels import core
 from sagopt._methods.base import Solver
-from sagopt._methods.costs import hessian_passes
+from sagopt._methods.costs import hessian_passes, row_space_passes
 from sagopt._methods.newton.base import Newton
 from sagopt._methods.newton.careful import CarefulNewton
 from sagopt._methods.newton.hessian import HessianNewton
@@ -20,11 +21,25 @@ from sagopt._workers import slices
 
 # Dividing by the whole diagonal would spread out the many directions that only the penalty sees.
 DIAGONAL_SHARE = 0.01
+# For the same reason only the largest columns are evened out: this many for each row.
+EVENED = 0.1
 # They stop when as many iterations again would add only a share to the model's fall. That share is
 # the last model's misfit, kept between these.
 FINE, ROUGH = 0.02, 0.3
 FAINT = 0.1  # a row is left out if its curvature along itself is under this share of the penalty's
 LONGEST = 500  # iterations in one step, so that the pass loop keeps control
+# Least squares has no misfit, and a restart only loses what the iterations have learnt. So it goes
+# on until tol is in sight, or to this share, near which a float32 copy has no more to tell.
+EXACT, LONGEST_EXACT = 1e-9, 5000
+
+
+def preconditioning_diagonal(squares: Array, ridge: Any, rows: int) -> Array:
+    """For a Hessian of so many rows, whose loss has the diagonal `squares`."""
+    diagonal, evened = ridge + DIAGONAL_SHARE * squares, int(EVENED * rows) + 1
+    if evened >= len(squares):
+        return diagonal
+    ratios = (diagonal / np.where(ridge > 0, ridge, np.inf)).max(axis=1)
+    return np.maximum(diagonal, ridge * min(np.partition(ratios, -evened)[-evened], 1e100))
 
 
 class ConjugateNewton(Newton):
@@ -37,10 +52,14 @@ class ConjugateNewton(Newton):
         self.spent = 0.0  # passes over X
 
     def successor(self) -> Solver:
-        """Once it has cost what a Hessian would have, changing to that at most doubles the time."""
+        """Once it has cost what a factorisation would, changing to one at most doubles the time."""
+        from sagopt._methods.newton.row_space import RowSpaceNewton  # it hands over to this
+
         other = hessian_passes(self.objective)
         if self.spent > other or (self.struggling and other < np.inf):
             return self.hand_over(HessianNewton, self.method)
+        if self.spent > row_space_passes(self.objective):
+            return self.hand_over(RowSpaceNewton, self.method)
         return self.hand_over(CarefulNewton, self.method) if self.struggling else self
 
     def direction(self, here: Sweep, bends: Bends) -> Array:
@@ -67,7 +86,8 @@ class ConjugateNewton(Newton):
         with rows.workers.team(parts, 3 + problem.K) as team:
             hessian = rows.kernel, curved, bends.h[:, 0] / n, bends.P, ridge[:, 0]
             system = core.Conjugate(team, *hessian, *preconditioner, descent[places])
-            step, count = self._solve(system, list(slices(0, len(curved), work / (2 * parts))))
+            pieces = list(slices(0, len(curved), work / (2 * parts)))
+            step, count = self._solve(system, pieces, here)
         passes = (count + 1) * len(curved) / n
         problem.n_passes += passes
         self.spent += passes + 2
@@ -78,11 +98,19 @@ class ConjugateNewton(Newton):
         whole[-1] -= problem.far @ whole[:-1]
         return whole
 
-    def _solve(self, system: core.Conjugate, pieces: list[slice]) -> tuple[Array, int]:
+    def _solve(self, system: core.Conjugate, pieces: list[slice], here: Sweep) -> tuple[Array, int]:
         """The step, and how many iterations it took."""
-        enough = min(max(self.misfit, FINE), ROUGH)
-        energy, last, fall, count = system.advance(0.0), math.inf, 0.0, 0
-        while count < LONGEST and energy > 0:
+        problem = self.objective
+        enough, longest = min(max(self.misfit, FINE), ROUGH), LONGEST
+        first = energy = system.advance(0.0)
+        last, fall, count = math.inf, 0.0, 0
+        drop = needed = 0.0  # tol asks for this share of the energy, times the fall from the null
+        if problem.quadratic:
+            direct = min(hessian_passes(problem), row_space_passes(problem))
+            enough, longest = EXACT, int(np.clip(direct - self.spent, LONGEST, LONGEST_EXACT))
+            drop = problem.null_value - problem.total(here.w, here.value)
+            needed = self.options.tol / (2 * self.estimate_at(here) or 1.0)
+        while count < longest and energy > first * max(0, min(FINE, needed * (drop + fall / 2))):
             count += 1
             system.turn(energy / last)
             for piece in pieces:
@@ -106,8 +134,8 @@ class ConjugateNewton(Newton):
         if self.objective.fit_intercept:
             means = rows.transposed_times(diagonal, curved)[:-1] / curvatures[-1]
             np.maximum(squares - means**2 * curvatures[-1], 1e-12 * squares, out=squares)
-        curvatures *= DIAGONAL_SHARE
-        squares += ridge
+        squares[:] = preconditioning_diagonal(squares, ridge, len(curved))
+        curvatures[-1] *= DIAGONAL_SHARE
         return means, np.where(curvatures > 0, 1 / curvatures, 0.0)
 
     def _curved_rows(self, diagonal: Array) -> Array:

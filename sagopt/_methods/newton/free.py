@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from sagopt._arrays import Array, dot
-from sagopt._methods.newton.conjugate import DIAGONAL_SHARE, LONGEST
+from sagopt._methods.newton.conjugate import LONGEST, preconditioning_diagonal
 from sagopt._problem.penalty import Penalty
 
 FINE = 1e-4  # as in conjugate.py, but the sweeps have left only the slow directions
@@ -31,11 +31,12 @@ class FreeModel:
         curvatures: Array,
         penalty: Penalty,
         goal: float,
+        rows: int,
     ) -> None:
         self.product, self.x, self.penalty, self.goal = product, x, penalty, goal
         self.signs, self.free = np.sign(x) * (penalty.lasso > 0), penalty.smooth(x)
         self.descent = -(r + penalty.ridge * x + penalty.lasso * self.signs)
-        diagonal = penalty.ridge + DIAGONAL_SHARE * curvatures
+        diagonal = preconditioning_diagonal(curvatures, penalty.ridge, rows)
         self.inverse = np.where(diagonal > 0, 1 / diagonal, 0.0)
 
     def wary_point(self) -> Array:

@@ -181,7 +181,7 @@ class WorkingModel:
 
         x, n, penalty = self.x.copy(), self.problem.n, self.penalty.at(active)
         start = x[:, active].T, pulls(self.slopes.T), self.curvatures[:, active].T
-        model = FreeModel(product, *start, penalty.under(n * penalty.l2, n * penalty.l1), goal)
+        model = FreeModel(product, *start, penalty.under(n * penalty.l2, n * penalty.l1), goal, n)
         for z in (
             model.bold_points() if len(active) > n or penalty.bounded else [model.wary_point()]
         ):

@@ -1,5 +1,7 @@
 """Few rows: factorise their Gram matrix once, and solve in the space that they span."""
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -26,7 +28,12 @@ class RowSpaceNewton(Newton):
     name = "newton-rows"
 
     def successor(self) -> Solver:
-        return self.hand_over(ConjugateNewton, self.method) if self.struggling else self
+        if not self.struggling:
+            return self
+        following = self.hand_over(ConjugateNewton, self.method)
+        assert isinstance(following, ConjugateNewton)
+        following.spent = -math.inf  # so that it never hands back
+        return following
 
     def direction(self, here: Sweep, bends: Bends) -> Array:
         problem, self.struggling = self.objective, True
