@@ -1,16 +1,40 @@
-"""What a second thread gains in the default call, with BLAS's threads left as they are."""
+"""What a second thread gains in the default call, with BLAS's threads left as they are.
+
+Cores may share more than they seem to. So each fit takes turns with sparse products that share
+perfectly, whose gain is about the most that the machine could give just then.
+"""
 
 # Loaded before `timing` can limit them, both copies of BLAS keep their default threads.
 import scipy.linalg  # noqa: F401  # isort: skip
 import timing  # isort: skip
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import datasets
+import numpy as np
+import scipy.sparse as sp
 import workloads
 from threadpoolctl import threadpool_info
 
 LONG = 0.5  # seconds
+
+
+def plain_products():
+    """A function of the thread count. Like the fits, it reads some tens of megabytes many times."""
+    rng, n, p = np.random.default_rng(0), 15_000, 50_000
+    starts, x = 75 * np.arange(n + 1, dtype=np.int32), np.ones(p)
+    halves = [
+        sp.csr_array((rng.random(75 * n), rng.integers(p, size=75 * n, dtype=np.int32), starts))
+        for _ in range(2)
+    ]
+
+    def run(threads):
+        with ThreadPoolExecutor(threads) as pool:
+            for _ in range(150):
+                list(pool.map(lambda half: half @ x[: half.shape[1]], halves))
+
+    return run
 
 
 def print_means(gains):
@@ -25,13 +49,17 @@ if __name__ == "__main__":
     arguments = workloads.parser(__doc__).parse_args()
     pools = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
     print(f"BLAS has {max(pools, default=1)} threads.\n")
-    timing.print_header("group", "problem", "one thread, ms", "two threads, ms", "speed-up")
-    gains = {}
+    timing.print_header(
+        "group", "problem", "one thread, ms", "two threads, ms", "speed-up", "of plain products"
+    )
+    gains, products = {}, plain_products()
     for name, group in workloads.chosen(arguments).items():
         problem = datasets.load(name, arguments.folder)
         calls = {count: partial(problem.solve, n_threads=count) for count in (1, 2)}
-        one, two = timing.best_times(calls, budget=3).values()
-        timing.print_row(group, name, timing.ms(one), timing.ms(two), f"{one / two:.2f}")
+        calls |= {-count: partial(products, count) for count in (1, 2)}
+        one, two, alone, shared = timing.best_times(calls, budget=10).values()
+        ratios = f"{one / two:.2f}", f"{alone / shared:.2f}"
+        timing.print_row(group, name, timing.ms(one), timing.ms(two), *ratios)
         gains.setdefault(group, []).append((one, one / two))
     print()
     print_means(gains)

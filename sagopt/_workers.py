@@ -12,6 +12,7 @@ from threading import Thread
 from typing import Any, TypeVar
 
 from sagopt import _blas
+from sagopt._arrays import Array
 from sagopt._kernels import core
 
 SLICE_WORK = 2**23
@@ -102,17 +103,28 @@ class Workers:
         return max(1, min(self.count, items, int(items * work / (THREAD_WORK + overhead))))
 
     def run(
-        self, task: Callable[[int, int, int], Any], items: int, work: float, parts: int = 0
+        self,
+        task: Callable[[int, int, int], Any],
+        items: int,
+        work: float,
+        parts: int = 0,
+        sizes: Array | None = None,
     ) -> None:
-        """Call task(part, start, stop) to cover range(items). A part's calls come in order."""
+        """Call task(part, start, stop) to cover range(items). A part's calls come in order.
+
+        The parts have equally many items, or equal sums of their `sizes`.
+        """
         if 0 < items * work < THREAD_WORK and parts <= 1:
             task(0, 0, items)
             return
         parts = parts or self.parts(items, work)
-        abandoned = False
+        ends, abandoned = [items * part // parts for part in range(parts + 1)], False
+        if sizes is not None and parts > 1:
+            sums = sizes.cumsum()
+            ends[1:-1] = sums.searchsorted([sums[-1] * k / parts for k in range(1, parts)]).tolist()
 
         def run_part(part: int) -> None:
-            for piece in slices(items * part // parts, items * (part + 1) // parts, work):
+            for piece in slices(ends[part], ends[part + 1], work):
                 if not abandoned:
                     task(part, piece.start, piece.stop)
 

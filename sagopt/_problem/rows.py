@@ -156,8 +156,16 @@ class Rows:
         def task(part: int, start: int, stop: int) -> None:
             core.predict(start, stop, self.kernel, table, u, rows, power)
 
-        self.workers.run(task, len(u), self.work(x.shape[1]))
+        work, sizes = self._listed_work(rows, x.shape[1])
+        self.workers.run(task, len(u), work, sizes=sizes)
         return u
+
+    def _listed_work(self, rows: Array | None, K: int) -> tuple[float, Array | None]:
+        """`work`, and the rows' lengths. A choice of long rows can be far from typical."""
+        if rows is None or self.starts is None or self.workers.count == 1 or not len(rows):
+            return self.work(K), None
+        sizes = self.starts[rows + 1] - self.starts[rows] + 10
+        return float(sizes.mean()) * K, sizes
 
     def times_exactly(self, w: Array) -> Array:
         """X x + b, rounded only once."""
@@ -179,14 +187,15 @@ class Rows:
     def _sums_by_part(self, factors: Array, rows: Array | None, power: int, most: int) -> Array:
         """Each thread adds its rows to a table of its own, shaped like w."""
         count, K = factors.shape
-        parts = min(most, self.workers.parts(count, self.work(K), overhead=2 * self.p * K))
+        work, sizes = self._listed_work(rows, K)
+        parts = min(most, self.workers.parts(count, work, overhead=2 * self.p * K))
         out = np.zeros((parts, self.p + 1, K))
         tables = [np.asarray(part[:-1], order=self.order) for part in out]
 
         def task(part: int, start: int, stop: int) -> None:
             core.accumulate(start, stop, self.kernel, factors, tables[part], rows, power)
 
-        self.workers.run(task, count, self.work(K), parts)
+        self.workers.run(task, count, work, parts, sizes)
         for part in range(parts):
             if tables[part].base is None:
                 out[part, :-1] = tables[part]
