@@ -33,7 +33,7 @@ def test_the_optimum_is_found_with_or_without_the_copy(form, room, monkeypatch):
 def counts_in_few_rows():
     """Word counts: the columns' frequencies and the rows' lengths both have heavy tails."""
     rng = np.random.default_rng(0)
-    rates = rng.lognormal(0, 1.3, (120, 1)) * 30 / np.arange(1, 3001)
+    rates = rng.lognormal(0, 1.3, (120, 1)) * 30 / np.arange(1, 5001)
     return sp.csr_array(rng.poisson(rates).astype(float)), rng.normal(size=120) + 4.7
 
 
@@ -68,3 +68,15 @@ def test_a_long_run_on_few_rows_goes_to_their_gram_matrix_only_once(monkeypatch)
         X, y, "squared", **options, callback=lambda r: steps.append(r.state._header["solver"])
     )
     assert steps[0] == steps[-1] == "newton-cg" and steps.count("newton-rows") == 1
+
+
+def test_after_the_gram_matrix_a_long_run_may_still_go_to_a_small_hessian():
+    problem = random_problem("squared", n=20, p=300, l2=1e-7, intercept=True)
+    steps = []
+    problem.fit(
+        method="newton",
+        tol=0,
+        max_passes=4,
+        callback=lambda so_far: steps.append(so_far.state._header["solver"]),
+    )
+    assert steps[:3] == ["newton-rows", "newton-cg", "newton-hessian"]

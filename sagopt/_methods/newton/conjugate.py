@@ -23,6 +23,7 @@ from sagopt._workers import slices
 DIAGONAL_SHARE = 0.01
 # For the same reason only the largest columns are evened out: this many for each row.
 EVENED = 0.1
+FEWEST_EVENED = 20  # a handful may be in wild units, and each costs about one iteration
 # They stop when as many iterations again would add only a share to the model's fall. That share is
 # the last model's misfit, kept between these.
 FINE, ROUGH = 0.02, 0.3
@@ -35,7 +36,7 @@ EXACT, LONGEST_EXACT = 1e-9, 5000
 
 def preconditioning_diagonal(squares: Array, ridge: Any, rows: int) -> Array:
     """For a Hessian of so many rows, whose loss has the diagonal `squares`."""
-    diagonal, evened = ridge + DIAGONAL_SHARE * squares, int(EVENED * rows) + 1
+    diagonal, evened = ridge + DIAGONAL_SHARE * squares, max(int(EVENED * rows), FEWEST_EVENED)
     if evened >= len(squares):
         return diagonal
     ratios = (diagonal / np.where(ridge > 0, ridge, np.inf)).max(axis=1)
@@ -55,12 +56,15 @@ class ConjugateNewton(Newton):
         """Once it has cost what a factorisation would, changing to one at most doubles the time."""
         from sagopt._methods.newton.row_space import RowSpaceNewton  # it hands over to this
 
-        other = hessian_passes(self.objective)
-        if self.spent > other or (self.struggling and other < np.inf):
-            return self.hand_over(HessianNewton, self.method)
-        if self.spent > row_space_passes(self.objective):
-            return self.hand_over(RowSpaceNewton, self.method)
+        narrow = hessian_passes(self.objective) < math.inf
+        if self._passes_left() < 0 or (self.struggling and narrow):
+            return self.hand_over(HessianNewton if narrow else RowSpaceNewton, self.method)
         return self.hand_over(CarefulNewton, self.method) if self.struggling else self
+
+    def _passes_left(self) -> float:
+        """Until they have cost what the Hessian would or, if it is too large, the Gram matrix."""
+        cost = hessian_passes(self.objective)
+        return (cost if cost < math.inf else row_space_passes(self.objective)) - self.spent
 
     def direction(self, here: Sweep, bends: Bends) -> Array:
         problem, n = self.objective, self.objective.n
@@ -106,8 +110,7 @@ class ConjugateNewton(Newton):
         last, fall, count = math.inf, 0.0, 0
         drop = needed = 0.0  # tol asks for this share of the energy, times the fall from the null
         if problem.quadratic:
-            direct = min(hessian_passes(problem), row_space_passes(problem))
-            enough, longest = EXACT, int(np.clip(direct - self.spent, LONGEST, LONGEST_EXACT))
+            enough, longest = EXACT, int(np.clip(self._passes_left(), LONGEST, LONGEST_EXACT))
             drop = problem.null_value - problem.total(here.w, here.value)
             needed = self.options.tol / (2 * self.estimate_at(here) or 1.0)
         while count < longest and energy > first * max(0, min(FINE, needed * (drop + fall / 2))):

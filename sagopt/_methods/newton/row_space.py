@@ -32,7 +32,8 @@ class RowSpaceNewton(Newton):
             return self
         following = self.hand_over(ConjugateNewton, self.method)
         assert isinstance(following, ConjugateNewton)
-        following.spent = -math.inf  # so that it never hands back
+        if hessian_passes(self.objective) == math.inf:
+            following.spent = -math.inf  # so that it never hands back
         return following
 
     def direction(self, here: Sweep, bends: Bends) -> Array:
