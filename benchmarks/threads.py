@@ -24,15 +24,15 @@ def plain_products():
     """A function of the thread count. Like the fits, it reads some tens of megabytes many times."""
     rng, n, p = np.random.default_rng(0), 15_000, 50_000
     starts, x = 75 * np.arange(n + 1, dtype=np.int32), np.ones(p)
-    halves = [
-        sp.csr_array((rng.random(75 * n), rng.integers(p, size=75 * n, dtype=np.int32), starts))
-        for _ in range(2)
-    ]
+    halves = []
+    for _ in range(2):
+        values, columns = rng.random(75 * n), rng.integers(p, size=75 * n, dtype=np.int32)
+        halves.append(sp.csr_array((values, columns, starts), shape=(n, p)))
 
     def run(threads):
         with ThreadPoolExecutor(threads) as pool:
             for _ in range(150):
-                list(pool.map(lambda half: half @ x[: half.shape[1]], halves))
+                list(pool.map(lambda half: half @ x, halves))
 
     return run
 
@@ -56,7 +56,7 @@ if __name__ == "__main__":
     for name, group in workloads.chosen(arguments).items():
         problem = datasets.load(name, arguments.folder)
         calls = {count: partial(problem.solve, n_threads=count) for count in (1, 2)}
-        calls |= {-count: partial(products, count) for count in (1, 2)}
+        calls |= {("plain", count): partial(products, count) for count in (1, 2)}
         one, two, alone, shared = timing.best_times(calls, budget=10).values()
         ratios = f"{one / two:.2f}", f"{alone / shared:.2f}"
         timing.print_row(group, name, timing.ms(one), timing.ms(two), *ratios)

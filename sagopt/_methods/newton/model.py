@@ -182,9 +182,8 @@ class WorkingModel:
         x, n, penalty = self.x.copy(), self.problem.n, self.penalty.at(active)
         start = x[:, active].T, pulls(self.slopes.T), self.curvatures[:, active].T
         model = FreeModel(product, *start, penalty.under(n * penalty.l2, n * penalty.l1), goal, n)
-        for z in (
-            model.bold_points() if len(active) > n or penalty.bounded else [model.wary_point()]
-        ):
+        many_may_leave = len(active) > n or penalty.bounded
+        for z in model.bold_points() if many_may_leave else [model.wary_point()]:
             x[:, active] = z.T
             if self._jump(x):
                 break
