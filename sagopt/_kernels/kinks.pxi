@@ -29,11 +29,16 @@ def absolute_slope(const double[::1] x, const double[::1] direction):
     return total
 
 
-def lasso_shares(const double[::1] x, const double[::1] r, double t, double l2, double l1):
-    """The sum of Penalty.shares at the gradient t r, without factors or bounds."""
-    cdef Py_ssize_t j
+def lasso_shares(point, gradient, double t, double l2, double l1):
+    """The sum of Penalty.shares at t times the gradient, without factors or bounds."""
+    cdef const double *x
+    cdef const double *r
+    cdef Py_ssize_t j, size, other
     cdef double pull, z, moved, total = 0, root = sqrt(l2 / 2)
-    for j in range(x.shape[0]):
+    point, gradient = flat(point, &x, &size), flat(gradient, &r, &other)
+    if size != other:
+        raise ValueError(f"A point of {size} entries cannot have a gradient of {other}.")
+    for j in range(size):
         pull = -t * r[j]
         if fabs(pull) <= l1:
             if x[j] == 0:

@@ -26,6 +26,8 @@ cdef extern from "simd.h" nogil:
                            double *) noexcept nogil
         void (*scatter_run)(const double *, ptrdiff_t, ptrdiff_t, const double *,
                             double *) noexcept nogil
+        void (*squares_run)(const double *, ptrdiff_t, ptrdiff_t, const double *,
+                            double *) noexcept nogil
         void (*exp)(double *, ptrdiff_t) noexcept nogil
         void (*widen)(const float *, ptrdiff_t, double *) noexcept nogil
         double (*measure)(const double *, const int32_t *, ptrdiff_t, uint64_t *) noexcept nogil

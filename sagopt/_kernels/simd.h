@@ -30,6 +30,9 @@ typedef struct {
     void (*gather_run)(const double *A, ptrdiff_t rows, ptrdiff_t n, const double *x, double *out);
     void (*scatter_run)(const double *A, ptrdiff_t rows, ptrdiff_t n, const double *factor,
                         double *x);
+    /* `scatter_run` for the squares of A's entries. */
+    void (*squares_run)(const double *A, ptrdiff_t rows, ptrdiff_t n, const double *factor,
+                        double *x);
     /* In place, to within a few units in the last place. */
     void (*exp)(double *x, ptrdiff_t n);
     void (*widen)(const float *from, ptrdiff_t n, double *to);
@@ -61,6 +64,8 @@ typedef struct {
 #include "simd_lanes.h"
 
 #if defined(__GNUC__) && defined(__x86_64__)
+#include <immintrin.h>
+
 #define TARGET_AVX2 __attribute__((target("avx2,fma")))
 #define TARGET_AVX512 __attribute__((target("avx512f,avx2,fma")))
 

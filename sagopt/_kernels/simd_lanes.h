@@ -157,27 +157,43 @@ TARGET static void FOR_ISA(gather_run)(const double *A, ptrdiff_t rows, ptrdiff_
     for (ptrdiff_t r = 0; r < rows; r++) out[r] = FOR_ISA(dot)(A + r * n, x, n);
 }
 
-TARGET static inline vec FOR_ISA(blend)(const double *A, ptrdiff_t n, const double *f) {
-    return (f[0] * AT(A) + f[1] * AT(A + n)) + (f[2] * AT(A + 2 * n) + f[3] * AT(A + 3 * n));
+TARGET INLINED vec FOR_ISA(blend)(const double *A, ptrdiff_t n, const double *f, int squared) {
+    vec a[4];
+    for (int r = 0; r < 4; r++) a[r] = AT(A + r * n);
+    for (int r = 0; r < 4 * squared; r++) a[r] *= a[r];
+    return (f[0] * a[0] + f[1] * a[1]) + (f[2] * a[2] + f[3] * a[3]);
 }
 
 /* The last vector's sum stays in a register, because its place overlaps the one before it. */
-TARGET static void FOR_ISA(scatter_run)(const double *A, ptrdiff_t rows, ptrdiff_t n,
-                                        const double *factor, double *x) {
+TARGET INLINED void FOR_ISA(add_rows)(const double *A, ptrdiff_t rows, ptrdiff_t n,
+                                      const double *factor, double *x, int squared) {
     if (n >= LANES) {
         vec last = {0};
         for (; rows >= 4; rows -= 4, A += 4 * n, factor += 4) {
             const double f[4] = {factor[0], factor[1], factor[2], factor[3]};
             for (ptrdiff_t k = 0; k + LANES <= n; k += LANES) {
                 FOR_ISA(read_ahead)(A + 4 * k, n);
-                AT(x + k) += FOR_ISA(blend)(A + k, n, f);
+                AT(x + k) += FOR_ISA(blend)(A + k, n, f, squared);
             }
             FOR_ISA(read_ahead)(A + 4 * (n - LANES), n);
-            last += FOR_ISA(blend)(A + n - LANES, n, f);
+            last += FOR_ISA(blend)(A + n - LANES, n, f, squared);
         }
         for (ptrdiff_t k = n - n % LANES; k < n; k++) x[k] += ((double *)&last)[k - n + LANES];
     }
-    for (ptrdiff_t r = 0; r < rows; r++) FOR_ISA(axpy)(factor[r], A + r * n, n, x);
+    for (; rows > 0; rows--, A += n, factor++) {
+        if (!squared) FOR_ISA(axpy)(*factor, A, n, x);
+        for (ptrdiff_t k = 0; squared && k < n; k++) x[k] += *factor * (A[k] * A[k]);
+    }
+}
+
+TARGET static void FOR_ISA(scatter_run)(const double *A, ptrdiff_t rows, ptrdiff_t n,
+                                        const double *factor, double *x) {
+    FOR_ISA(add_rows)(A, rows, n, factor, x, 0);
+}
+
+TARGET static void FOR_ISA(squares_run)(const double *A, ptrdiff_t rows, ptrdiff_t n,
+                                        const double *factor, double *x) {
+    FOR_ISA(add_rows)(A, rows, n, factor, x, 1);
 }
 
 TARGET static void FOR_ISA(exp)(double *x, ptrdiff_t n) {
@@ -189,26 +205,35 @@ TARGET static void FOR_ISA(widen)(const float *from, ptrdiff_t n, double *to) {
 }
 
 /* An entry's share of the checksum, from its bits and its column: numbers or vectors of them. */
-#define DIGEST(value, key) ((((value) ^ (value) >> 32) & 0xFFFFFFFFu) * ((key) & 0xFFFFFFFFu))
+#define LOW_PRODUCT(a, b) (((a) & 0xFFFFFFFFu) * ((b) & 0xFFFFFFFFu))
+#define DIGEST(value, key) LOW_PRODUCT((value) ^ (value) >> 32, key)
 #define KEY 0x9E3779B1u /* a column's key is this times its number from 1 */
 
-TARGET static inline bits FOR_ISA(digests)(vec v, ptrdiff_t first) {
-    static const uint64_t keys[8] = {1ull * KEY, 2ull * KEY, 3ull * KEY, 4ull * KEY,
-                                     5ull * KEY, 6ull * KEY, 7ull * KEY, 8ull * KEY};
+TARGET static inline bits FOR_ISA(digests)(vec v, bits keys) {
     bits value;
     v += 0.0; /* turns -0 into 0 */
     memcpy(&value, &v, sizeof value);
-    return DIGEST(value, *(const bits *)keys + (uint64_t)first * KEY);
+    /* GCC would spend three multiplications on the product. */
+#if LANES == 4
+    return (bits)_mm256_mul_epu32((__m256i)(value ^ value >> 32), (__m256i)keys);
+#elif LANES == 8
+    return (bits)_mm512_mul_epu32((__m512i)(value ^ value >> 32), (__m512i)keys);
+#else
+    return DIGEST(value, keys);
+#endif
 }
 
 TARGET INLINED double FOR_ISA(measure)(const double *a, const int32_t *j, ptrdiff_t n,
                                        uint64_t *checksum) {
+    static const uint64_t first_keys[8] = {1ull * KEY, 2ull * KEY, 3ull * KEY, 4ull * KEY,
+                                           5ull * KEY, 6ull * KEY, 7ull * KEY, 8ull * KEY};
     uint64_t sum = 0;
     if (j == NULL && n >= LANES) {
-        bits sums = FOR_ISA(digests)(FOR_ISA(rest)(a, n), n - LANES);
-        for (ptrdiff_t k = 0; k + LANES <= n; k += LANES) {
+        bits keys = *(const bits *)first_keys;
+        bits sums = FOR_ISA(digests)(FOR_ISA(rest)(a, n), keys + (uint64_t)(n - LANES) * KEY);
+        for (ptrdiff_t k = 0; k + LANES <= n; k += LANES, keys += (uint64_t)LANES * KEY) {
             prefetch(a + k + 512);
-            sums += FOR_ISA(digests)(AT(a + k), k);
+            sums += FOR_ISA(digests)(AT(a + k), keys);
         }
         for (int lane = 0; lane < LANES; lane++) sum += ((uint64_t *)&sums)[lane];
     } else {
@@ -284,9 +309,10 @@ TARGET static void FOR_ISA(gram)(const double *plain, const double *weighted, pt
 }
 
 static const Simd FOR_ISA(simd) = {
-    QUOTE(ISA),           FOR_ISA(gather),  FOR_ISA(scatter), FOR_ISA(gather_run),
-    FOR_ISA(scatter_run), FOR_ISA(exp),     FOR_ISA(widen),   FOR_ISA(measure),
-    FOR_ISA(measure_run), FOR_ISA(inspect), FOR_ISA(pack),    FOR_ISA(gram),
+    QUOTE(ISA),           FOR_ISA(gather),      FOR_ISA(scatter), FOR_ISA(gather_run),
+    FOR_ISA(scatter_run), FOR_ISA(squares_run), FOR_ISA(exp),     FOR_ISA(widen),
+    FOR_ISA(measure),     FOR_ISA(measure_run), FOR_ISA(inspect), FOR_ISA(pack),
+    FOR_ISA(gram),
 };
 
 #undef LANES

@@ -73,14 +73,6 @@ def predict(
             simd.gather(row.a, row.j, row.size, table, u.shape[1], &u[r, 0])
 
 
-cdef inline void add_squares(
-    const double *a, Py_ssize_t size, double factor, double *out
-) noexcept nogil:
-    cdef Py_ssize_t k
-    for k in range(size):
-        out[k] += factor * (a[k] * a[k])
-
-
 def accumulate(
     Py_ssize_t start, Py_ssize_t stop, Matrix X, const double[:, ::1] factors, out,
     const int64_t[::1] rows=None, int power=1,
@@ -89,19 +81,22 @@ def accumulate(
     cdef Reader reader = Reader(X)
     cdef double *table = <double *>address(out)
     cdef Py_ssize_t r
-    cdef bint listed = rows is not None
+    cdef bint listed = rows is not None, squares = power == 2 and factors.shape[1] == 1
     cdef Row row
     with nogil:
         if not listed and power == 1:
             X.scatter_run(start, stop - start, &factors[start, 0], factors.shape[1], table, reader)
+            start = stop
+        elif not listed and squares and X.plain:
+            simd.squares_run(X.row(start, reader).a, stop - start, X.p, &factors[start, 0], table)
             start = stop
         for r in range(start, stop):
             if listed:
                 X.fetch_first_part(&rows[r], stop - r)
                 X.fetch_second_part(&rows[r], stop - r)
             row = X.row(rows[r] if listed else r, reader)
-            if power == 2 and row.j == NULL and factors.shape[1] == 1:
-                add_squares(row.a, row.size, factors[r, 0], table)
+            if squares and row.j == NULL:
+                simd.squares_run(row.a, 1, row.size, &factors[r, 0], table)
                 continue
             row = raised(row, power, reader)
             simd.scatter(row.a, row.j, row.size, &factors[r, 0], factors.shape[1], table)

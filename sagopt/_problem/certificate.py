@@ -52,14 +52,14 @@ def certify(
     and the check is `thorough`.
     """
     sweep = _settled_sweep(objective, w, known)
-    best = sweep.w
-    fun = objective.total(best, sweep.value)
+    best, loss = sweep.w, sweep.value
+    fun = objective.total(best, loss)
     target = tol * _least_drop(objective, sweep, fun) if tol else 0.0
     rounding = blur(objective, best, target / 1e4)
     slack, pearson = gradient_slack(objective, sweep), objective.pearson(sweep)
-    gap = tangent_gap(objective, best[:-1], sweep.pull, sweep.value, slack, pearson)
+    gap = tangent_gap(objective, best[:-1], sweep.pull, loss, slack, pearson)
     if objective.least_loss is not None and not gap <= target:
-        gap = min(gap, above_least(objective, sweep.value) + objective.penalty.value(best[:-1]))
+        gap = min(gap, above_least(objective, loss) + objective.penalty.value(best[:-1]))
     found = Certificate(best, sweep, fun, widened(gap, rounding), target, rounding)
     _allow_for_null(objective, found, tol, rounding)
     found.met = found.gap <= found.target
@@ -99,7 +99,7 @@ def is_worse(objective: Objective, found: Certificate) -> bool:
 def _settled_sweep(objective: Objective, w: Array, known: Sweep | None) -> Sweep:
     if known is None or not (known.w is w or np.array_equal(known.w, w)):
         return objective.sweep(objective.settled(w))
-    if not objective.fit_intercept:
+    if not objective.fit_intercept or known.w is objective.last_settled:
         return known
     if largest(known.gradient[-1]) <= objective.noise * math.sqrt(known.size):
         return known

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sagopt import _blas
-from sagopt._arrays import Array, absolute_sum, dot, golden_fractions
+from sagopt._arrays import Array, absolute_sum, dot, golden_fractions, largest
 from sagopt._cached import cached_property
 from sagopt._kernels import core
 from sagopt._memory import TooLargeError
@@ -62,7 +62,7 @@ class LinearProblem(LinearObjective):
         If the terms of X x cancel, or leave little but a constant, it is computed again exactly.
         """
         if self._last_product is None or not core.identical(x, self._last_product[0]):
-            if not ((size := dot(x, x)) or x.any()):
+            if not ((size := dot(x, x)) or largest(x)):
                 return self._zero_product
             product, base = times(x), np.zeros(self.K)
             mean = product.sum(axis=0)
@@ -284,7 +284,7 @@ class LinearProblem(LinearObjective):
     def null(self) -> Array:
         guess, terms = self.feasible(self.zeros()), self.terms
         if self.fit_intercept and self.classes is None and self.loss.builtin is not None:
-            guess[-1] = self.loss.builtin._link(terms.weighted(terms.y).mean())
+            guess[-1] = self.loss.builtin._link(terms.weighted(terms.y).sum() / self.n)
             guess[-1] -= 0.0 if terms.offsets is None else terms.weighted(terms.offsets).mean()
         return self.settled(guess)
 
@@ -343,7 +343,7 @@ class LinearProblem(LinearObjective):
 
     @cached_property
     def row_size(self) -> float:
-        return float(self.terms.weighted(self.rows.norms).mean())
+        return float(self.terms.weighted(self.rows.norms).sum()) / self.n
 
     @cached_property
     def typical_curvature(self) -> float:

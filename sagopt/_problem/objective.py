@@ -1,7 +1,7 @@
 """What the pass loop and the certificate need of any problem."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -40,8 +40,8 @@ class Sweep:
         return self._value
 
 
-class Objective(ABC):
-    """A mean of convex losses, plus a penalty."""
+class Objective:
+    """A mean of convex losses, plus a penalty. As an ABC it would make `isinstance` slow."""
 
     n: int
     p: int
@@ -58,6 +58,7 @@ class Objective(ABC):
     bare: float = 0.0  # the size of the objective before the null model fits unpenalised columns
     n_passes: float = 0.0  # rows visited over n
     fits: int = 1  # the penalties of a path, which share a Hessian
+    last_settled: Array | None = None  # what `settled` last returned
 
     @abstractmethod
     def sweep(self, w: Array, curvature: str | None = None, floor: float = 0.0) -> Sweep:
@@ -185,6 +186,7 @@ class Objective(ABC):
             # Coming from far away, the sum cancels and leaves mostly the rounding of the old b.
             if not largest(shift) > 1e4 * (1 + largest(best[-1])):
                 break
+        self.last_settled = best
         return best
 
     @cached_property

@@ -30,7 +30,7 @@ class Penalty:
         self.bounded = isinstance(self.lower, np.ndarray)
         self.kinked = self.l1 > 0 or self.bounded
         # The caller's options that the SAG family cannot honour.
-        self.options = ["penalty_factor"] * self.weighted + ["bounds"] * self.bounded
+        self.options = ("penalty_factor",) * self.weighted + ("bounds",) * self.bounded
 
     @cached_property
     def ridge(self) -> Any:
@@ -145,7 +145,7 @@ class Penalty:
         if self.options:
             return float(self.shares(x, t * r).sum())
         if self.l1:
-            return core.lasso_shares(x.ravel(), r.ravel(), t, self.l2, self.l1)
+            return core.lasso_shares(x, r, t, self.l2, self.l1)
         if not self.l2:
             return math.inf
         excess = self.l2 * x
@@ -162,7 +162,7 @@ class Penalty:
             if not self.l1:
                 return 0.0
             most = largest(r) + slack if isinstance(slack, float) else largest(np.abs(r) + slack)
-            return self.l1 / max(self.l1, float(most))
+            return self.l1 / float(most) if most > self.l1 else 1.0
         pulls = np.abs(r) + slack
         over = pulls > self.lasso
         if self.l2:

@@ -27,16 +27,11 @@ def tangent_gap(
 ) -> float:
     """For a mean loss with this value and gradient r at x, give or take `slack` in r's norm."""
     penalty, least = objective.penalty, objective.least_loss
-
-    def shrinking(t: float) -> float:
-        cost = above_least(objective, loss)
-        return (1 - t) * (min(cost, (1 - t) * pearson) if pearson < math.inf else cost)
-
     if penalty.options and slack:
         errors = slack * np.sqrt(objective.column_sizes / (objective.row_size or 1.0))
         t = penalty.shrinkage(r, errors) if least is not None else 1.0
         gap = float(penalty.shares(x, t * r, t * errors).sum())
-        return gap if least is None or t == 1 else gap + shrinking(t)
+        return gap if least is None or t == 1 else gap + _shrinking(objective, t, loss, pearson)
     gap = math.inf
     if penalty.l2 or penalty.bounded or (penalty.weighted and least is None):
         gap = penalty.gap(x, r)
@@ -46,8 +41,14 @@ def tangent_gap(
     if penalty.l1 and least is not None:
         t = penalty.shrinkage(r, slack)
         shares = penalty.gap(x, r, t * (1 - EPS)) + (slack * math.sqrt(dot(x, x)) if slack else 0)
-        gap = min(gap, shrinking(t) + shares)
+        gap = min(gap, _shrinking(objective, t, loss, pearson) + shares)
     return gap
+
+
+def _shrinking(objective: Objective, t: float, loss: float, pearson: float) -> float:
+    """What it costs to take t times the derivatives for the dual point."""
+    cost = above_least(objective, loss)
+    return (1 - t) * (min(cost, (1 - t) * pearson) if pearson < math.inf else cost)
 
 
 def above_least(objective: Objective, loss: float) -> float:
@@ -77,9 +78,9 @@ def blur(objective: Objective, w: Array, harmless: float) -> float:
     """What rounding the predictions, or w itself, can cost. Under `harmless` it may be too high."""
     if not isinstance(objective, LinearObjective):
         return 0.0
-    x, unit = w[:-1], EPS**2 * objective.typical_curvature / 2
-    rest = dot(w[-1], w[-1]) + objective.offset_size**2
-    rough = unit * (objective.row_size * dot(x, x) + rest)
+    x, b, unit = w[:-1], w[-1], EPS * EPS / 2 * objective.typical_curvature
+    rest = float(dot(b, b)) + objective.offset_size**2
+    rough = unit * (objective.row_size * float(dot(x, x)) + rest)
     return float(rough if rough <= harmless else unit * (dot(objective.column_sizes * x, x) + rest))
 
 

@@ -46,8 +46,10 @@ class Terms:
         return self._evaluate(u, 2, self.kernel.pairs, rows)
 
     def mean_curvatures(self, u: Array) -> Array:
+        if self.loss.quadratic:
+            return np.array([1.0])
         if self.K == 1:
-            return self.curvatures(u).mean(axis=0)
+            return self.curvatures(u).sum(axis=0) / len(u)
         P = self.probabilities(u)
         return ((self.weighted(P).T @ P) / len(u))[np.tril_indices(self.K, -1)]
 

@@ -21,8 +21,9 @@ RETIRED = ("newton", "l-bfgs", "working-set")
 
 def _identity(objective: Objective, options: Options) -> dict[str, Any]:
     # A finite sum stores one gradient for each batch, so its table belongs to one batch size.
-    batches = {"batch_size": options.batch_size} if isinstance(objective, FiniteSum) else {}
-    return objective.identity() | batches
+    if isinstance(objective, FiniteSum):
+        return objective.identity() | {"batch_size": options.batch_size}
+    return objective.identity()
 
 
 def capture(solver: Solver) -> State:

@@ -11,11 +11,13 @@ from sagopt._methods.costs import hessian_passes
 from sagopt._methods.newton.base import Newton
 from sagopt._methods.newton.conjugate import ConjugateNewton
 from sagopt._methods.newton.hessian import HessianNewton
+from sagopt._methods.quadratic import solve
 from sagopt._problem.bends import Bends
 from sagopt._problem.linear import LinearProblem
 from sagopt._problem.objective import Sweep
 from sagopt._problem.penalty import Penalty
 from sagopt._problem.rows import Rows
+from sagopt._workers import interruptibly
 
 
 class RowSpaceNewton(Newton):
@@ -41,24 +43,22 @@ class RowSpaceNewton(Newton):
         Z, pivots = problem.row_space
         if not pivots.size:
             return problem.null - here.w
-        factors = problem.penalty.factors + np.zeros((problem.p, 1))
-        loose = np.flatnonzero(factors == 0)
-        narrow, rank, corner = self._narrow_problem(Z, loose), len(pivots), Z[pivots].T
-        kind = HessianNewton if hessian_passes(narrow) < 500 else ConjugateNewton
-        inner = kind(narrow, self.options)
-        start = None
-        if self.w[:-1].any():
-            u = problem.near.times(self.w[:-1] * (factors > 0), pivots)
-            z = lapack.dtrtrs(corner, u, trans=1)[0]
-            start = np.vstack([z, self.w[loose], self.w[-1] + problem.far @ self.w[:-1]])
-        inner.start(start)
-        solution = self._solve(inner)
+        penalty, rank, corner = problem.penalty, len(pivots), Z[pivots].T
+        loose = np.flatnonzero(penalty.factors == 0) if penalty.weighted else pivots[:0]
+        solution = _ridge(problem, Z) if problem.quadratic and not loose.size else None
+        if solution is None:
+            start = None
+            if self.w[:-1].any():
+                u = problem.near.times(self.w[:-1] * (penalty.factors > 0), pivots)
+                z = lapack.dtrtrs(corner, u, trans=1)[0]
+                start = np.vstack([z, self.w[loose], self.w[-1] + problem.far @ self.w[:-1]])
+            solution = self._solve(self._narrow_problem(Z, loose), start)
 
         shares = np.zeros((problem.n, problem.K))
         shares[pivots] = lapack.dtrtrs(corner, solution[:rank])[0]
         w = problem.near.transposed_times(shares)
-        if problem.penalty.weighted:
-            w[:-1] *= np.where(factors > 0, 1 / factors, 0.0)
+        if penalty.weighted:
+            w[:-1] *= np.where(penalty.factors > 0, 1 / penalty.factors, 0.0)
             w[loose] = solution[rank:-1]
         w[-1] = solution[-1] - problem.far @ w[:-1]
         return w - here.w
@@ -74,12 +74,10 @@ class RowSpaceNewton(Newton):
         rows.scan()
         return problem.on(rows, penalty)
 
-    def _solve(self, inner: Solver) -> Array:
-        narrow = inner.objective
-        if narrow.quadratic and isinstance(inner, HessianNewton):
-            step = inner.direction(inner.measure(inner.w), inner.objective.fixed_bends)
-            if not inner.weak:
-                return inner.w + step
+    def _solve(self, narrow: LinearProblem, start: Array | None) -> Array:
+        kind = HessianNewton if hessian_passes(narrow) < 500 else ConjugateNewton
+        inner: Solver = kind(narrow, self.options)
+        inner.start(start)
         for _ in range(100):
             inner = inner.successor()
             inner.run_pass()
@@ -88,3 +86,18 @@ class RowSpaceNewton(Newton):
             if inner.idle or inner.estimate <= max(self.options.tol / 10, EPS**2) * drop:
                 break
         return inner.w
+
+
+def _ridge(problem: LinearProblem, Z: Array) -> Array | None:
+    """Least squares on the columns Z in closed form, or None if rounding would spoil it."""
+    terms, n = problem.terms, problem.n
+    y = terms.y if terms.offsets is None else terms.y - terms.offsets.ravel()
+    weights = problem.fixed_bends.h
+    A = np.concatenate([Z, y[:, None]], axis=1)
+    means = weights[:, 0] @ A * (problem.fit_intercept / n)
+    A -= means
+    A *= np.sqrt(weights)
+    products = interruptibly(lambda: A.T @ A, A.size * n / 40)
+    products.flat[:: len(products) + 1] += n * problem.l2
+    z, weak = solve(products[:-1, :-1], products[-1, :-1])
+    return None if weak else np.append(z, means[-1] - means[:-1] @ z)[:, None]
