@@ -34,7 +34,7 @@ cdef class Gram:
         self.a, self.j = np.empty(self.p + 1), np.empty(self.p + 1, np.int32)
 
     cdef inline void add(self, Py_ssize_t pair, Row row, double weight) noexcept nogil:
-        cdef Py_ssize_t k, slot = self.waiting[pair] * PANEL
+        cdef Py_ssize_t k
         if row.j != NULL:
             if 3 * row.size < self.p:
                 if not short_outer(
@@ -47,9 +47,16 @@ cdef class Gram:
             for k in range(row.size):
                 self.a[row.j[k]] = row.a[k]
             row.a = &self.a[0]
-        simd.pack(row.a, &self.center[0], self.p, weight,
+        self.add_dense(pair, row.a, 1, &weight)
+
+    cdef inline void add_dense(
+        self, Py_ssize_t pair, const double *A, Py_ssize_t rows, const double *weights
+    ) noexcept nogil:
+        """Consecutive rows, for which the pair's buffer has room."""
+        cdef Py_ssize_t slot = self.waiting[pair] * PANEL
+        simd.pack(A, rows, &self.center[0], self.p, weights,
                   &self.buffers[pair, 0, slot], &self.buffers[pair, 1, slot])
-        self.waiting[pair] += 1
+        self.waiting[pair] += rows
         if self.waiting[pair] == PANEL_ROWS:
             self.flush(pair)
 

@@ -30,10 +30,17 @@ def add_to_gram(
 ):
     """Add each row to the Hessian of each pair of classes. `weights` begins at row `start`."""
     cdef Reader reader = Reader(X)
-    cdef Py_ssize_t i, pair
+    cdef Py_ssize_t i = start, pair, size, room
     cdef Row row
     with nogil:
-        for i in range(start, stop):
+        while X.plain and weights.shape[1] == 1 and i < stop:  # in runs of rows that have weight
+            size, room = 0, min(stop - i, PANEL_ROWS - gram.waiting[0])
+            while size < room and weights[i - start + size, 0] != 0:
+                size += 1
+            if size:
+                gram.add_dense(0, X.row(i, reader).a, size, &weights[i - start, 0])
+            i += size + (size < room)
+        for i in range(i, stop):
             row.size = -1
             for pair in range(weights.shape[1]):
                 if weights[i - start, pair] != 0:

@@ -34,8 +34,8 @@ cdef extern from "simd.h" nogil:
         void (*measure_run)(const double *, ptrdiff_t, ptrdiff_t, double *,
                             uint64_t *) noexcept nogil
         int (*inspect)(const int32_t *, ptrdiff_t, ptrdiff_t) noexcept nogil
-        void (*pack)(const double *, const double *, ptrdiff_t, double, double *,
-                     double *) noexcept nogil
+        void (*pack)(const double *, ptrdiff_t, const double *, ptrdiff_t, const double *,
+                     double *, double *) noexcept nogil
         void (*gram)(const double *, const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t,
                      double *) noexcept nogil
     const Simd *simd_level(int level)

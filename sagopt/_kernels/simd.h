@@ -42,9 +42,9 @@ typedef struct {
                         uint64_t *checksums);
     /* 0: increasing columns in [0, p); 1: in range but not increasing; 2: out of range. */
     int (*inspect)(const int32_t *j, ptrdiff_t n, ptrdiff_t p);
-    /* Write (a - center, 1) as one row of a Gram buffer, plain and times `weight`. */
-    void (*pack)(const double *a, const double *center, ptrdiff_t p, double weight,
-                 double *plain, double *weighted);
+    /* Write (a - center, 1) for consecutive dense rows to a Gram buffer, plain and weighted. */
+    void (*pack)(const double *a, ptrdiff_t rows, const double *center, ptrdiff_t p,
+                 const double *weights, double *plain, double *weighted);
     /* The lower triangle of H += weighted^T plain, for H of order `size` in rows of `stride`. */
     void (*gram)(const double *plain, const double *weighted, ptrdiff_t rows, ptrdiff_t size,
                  ptrdiff_t stride, double *H);

@@ -265,21 +265,22 @@ TARGET static int FOR_ISA(inspect)(const int32_t *j, ptrdiff_t n, ptrdiff_t p) {
 }
 
 /* A Gram buffer is laid out [panel][row][PANEL], so that `gram` reads it in order. */
-TARGET static void FOR_ISA(pack)(const double *a, const double *center, ptrdiff_t p, double weight,
-                                 double *plain, double *weighted) {
-    ptrdiff_t k = 0;
-    for (; k + PANEL <= p; k += PANEL) {
-        for (int c = 0; c < PANEL; c += LANES) {
-            vec entry = AT(a + k + c) - AT(center + k + c);
-            AT(plain + c) = entry;
-            AT(weighted + c) = weight * entry;
+TARGET static void FOR_ISA(pack)(const double *a, ptrdiff_t rows, const double *center, ptrdiff_t p,
+                                 const double *weights, double *plain, double *weighted) {
+    for (ptrdiff_t r = 0; r < rows; r++, a += p) {
+        double weight = weights[r];
+        ptrdiff_t k = 0, at = r * PANEL;
+        for (; k + PANEL <= p; k += PANEL, at += PANEL_SIZE)
+            for (int c = 0; c < PANEL; c += LANES) {
+                vec entry = AT(a + k + c) - AT(center + k + c);
+                AT(plain + at + c) = entry;
+                AT(weighted + at + c) = weight * entry;
+            }
+        for (int c = 0; c < PANEL - 1 && k < p; c++, k++, at++) {
+            double entry = a[k] - center[k];
+            plain[at] = entry, weighted[at] = weight * entry;
         }
-        plain += PANEL_SIZE;
-        weighted += PANEL_SIZE;
-    }
-    for (int c = 0; c < PANEL && k + c <= p; c++) {
-        plain[c] = k + c < p ? a[k + c] - center[k + c] : 1;
-        weighted[c] = weight * plain[c];
+        plain[at] = 1, weighted[at] = weight;
     }
 }
 
