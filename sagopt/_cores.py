@@ -1,11 +1,13 @@
-"""How many cores this process may keep busy."""
+"""How many cores this process may keep busy, and which ones its helper threads take."""
 
 import math
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from threading import Thread
 
 
 def usable_cores() -> int:
@@ -14,6 +16,22 @@ def usable_cores() -> int:
     asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     limits = [cores or 1, _quota(), int(asked) if asked.isdecimal() else 0]
     return min(filter(None, limits))
+
+
+def keep_off(core: int, helpers: list[Thread]) -> None:
+    """Let them run wherever this thread may but on `core`, if that leaves a core for each.
+
+    Linux often wakes a thread on the core of its waker, where it queues for milliseconds.
+    """
+    if core < 0 or not hasattr(os, "sched_setaffinity"):
+        return
+    with suppress(OSError):  # a sandbox may refuse
+        allowed = os.sched_getaffinity(0)
+        if len(allowed) > len(helpers):
+            allowed.discard(core)
+        for thread in helpers:
+            if thread.native_id is not None and thread.is_alive():
+                os.sched_setaffinity(thread.native_id, allowed)
 
 
 @cache

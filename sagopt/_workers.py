@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 from sagopt import _blas
 from sagopt._arrays import Array
+from sagopt._cores import keep_off
 from sagopt._kernels import core
 
 SLICE_WORK = 2**23
@@ -75,6 +76,7 @@ class Workers:
     def __init__(self, count: int) -> None:
         self.count = count
         self._threads: list[Thread] = []
+        self._seating: tuple[int, int] | None = None  # the core that so many helpers keep off
         self._inside = self._holds_blas = False
         self._team: core.Team | None = None
         self._rest = self._next_rest = 0  # teams that get no helpers, since the cores are busy
@@ -93,7 +95,7 @@ class Workers:
         self._jobs.put(None)
         while self._threads:
             self._threads.pop().join()
-        self._jobs = SimpleQueue()
+        self._jobs, self._seating = SimpleQueue(), None
 
     def __del__(self) -> None:
         self._jobs.put(None)  # in case it was used outside a `with`
@@ -153,7 +155,13 @@ class Workers:
 
     @contextmanager
     def team(self, parts: int, width: int) -> Iterator[core.Team]:
-        """See _kernels/team.pxi. Its helpers spin until the block ends, and cannot serve `run`."""
+        """See _kernels/team.pxi. Its helpers spin until the block ends, and cannot serve `run`.
+
+        Inside another such block it is the same team, whose helpers need not be woken again.
+        """
+        if self._team is not None:
+            yield self._team
+            return
         team = self._team = core.Team(parts, width)
         try:
             if parts > 1:
@@ -178,6 +186,9 @@ class Workers:
             if (thread := _started(partial(_serve, self._jobs))) is None:
                 break
             self._threads.append(thread)
+        if (seating := (core.current_core(), len(self._threads))) != self._seating:
+            self._seating = seating
+            keep_off(seating[0], self._threads)
 
 
 def _serve(jobs: "SimpleQueue[Callable[[], None] | None]") -> None:

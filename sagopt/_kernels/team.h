@@ -31,6 +31,12 @@ static double seconds_now(void) {
 #define seconds_now() 0.0
 #endif
 
+#ifdef __linux__
+#define core_now sched_getcpu
+#else
+#define core_now() (-1)
+#endif
+
 /* Wait until *place differs from `old`. After some microseconds the other thread is taken to lack a
  * core, and is offered this one. Returns the seconds spent so. */
 static inline double await_change(const int64_t *place, int64_t old) {

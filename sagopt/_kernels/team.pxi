@@ -11,6 +11,7 @@ cdef extern from "team.h" nogil:
     int64_t signalled(const int64_t *place)
     double await_change(const int64_t *place, int64_t old)
     double seconds_now()
+    int core_now()
 
 cdef enum:
     APART = 2 * LINE  # bytes between what different threads write: lines are fetched in pairs
@@ -20,6 +21,11 @@ cdef struct Mail:  # a short one is a single cache line
     int64_t turn
     PyObject *job
     double numbers[1]  # and as many more as there is room for
+
+
+def current_core():
+    """The core that this thread is on, or -1 if the system does not say."""
+    return core_now()
 
 
 cdef double[:, ::1] spaced_zeros(Py_ssize_t count, Py_ssize_t size):

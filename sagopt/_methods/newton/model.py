@@ -1,6 +1,7 @@
 """The quadratic model of the mean loss on a working set, minimised by coordinate descent."""
 
 import math
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -89,13 +90,16 @@ class WorkingModel:
             last = self._sweep(self.order)
             goal = max(goal, share * last)
 
+    def _team(self) -> AbstractContextManager[core.Team]:
+        return self.workers.team(self.cuts.shape[1] - 1, 2)
+
     def _sweep(self, order: Array) -> float:
         """Visit these columns for each class. Returns about twice the fall in the model."""
         fall, P, entries = 0.0, self.bends.P, float(self.lengths[order].sum())
         self.work += (2 * entries + 20 * len(order)) * len(self.x)
         for k, (x, slopes) in enumerate(zip(self.x, self.slopes, strict=True)):
             before, total = None if P is None else slopes.copy(), float(slopes.sum())
-            with self.workers.team(self.cuts.shape[1] - 1, 2) as team:
+            with self._team() as team:
                 for piece in slices(0, len(order), 20 + 2 * entries / max(len(order), 1)):
                     total, more = core.descend_columns(
                         *(team, self.lines.kernel, self.cuts, order[piece], self.h[k]),
@@ -116,10 +120,11 @@ class WorkingModel:
     def _extrapolate(self, active: Array, goal: float) -> None:
         """Anderson's method: the combination of some iterates whose changes cancel best."""
         points = [self.x.copy()]
-        for _ in range(MEMORY):
-            if self._sweep(active) <= goal / 2:
-                return
-            points.append(self.x.copy())
+        with self._team():
+            for _ in range(MEMORY):
+                if self._sweep(active) <= goal / 2:
+                    return
+                points.append(self.x.copy())
         stack = np.array(points).reshape(MEMORY + 1, -1)
         changes = np.diff(stack, axis=0) * np.sqrt(self.curvatures.ravel())
         gram = changes @ changes.T
