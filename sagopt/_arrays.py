@@ -14,6 +14,14 @@ EPS = float(np.finfo(np.float64).eps)
 dot, absolute_sum, largest = core.dot, core.absolute_sum, core.largest
 
 
+def column_sums(array: Array) -> Array:
+    """As exact as a pairwise sum. NumPy adds the rows of a wide array one after another."""
+    while array.shape[1] > 1 and (size := len(array) // 16) > 16:
+        whole = array[: 16 * size].reshape(16, size, -1).sum(axis=0)
+        array = np.vstack([whole, array[16 * size :]])
+    return np.ascontiguousarray(array.T).sum(axis=1)
+
+
 def golden_fractions(start: int, stop: int) -> Array:
     """Numbers spread evenly over [0, 1) with no period: multiples of the golden ratio, modulo 1."""
     multiples = np.arange(start, stop) * 0.6180339887

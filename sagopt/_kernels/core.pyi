@@ -42,7 +42,7 @@ class Matrix:
         starts: Array | None = ...,
         center: Array | None = ...,
     ) -> None: ...
-    def split(self, count: int) -> list[Matrix]: ...
+    def between(self, first: int, last: int) -> Matrix: ...
 
 class Team:
     parts: int
@@ -74,15 +74,22 @@ class Terms:
     ) -> None: ...
 
 class Iterate:
-    def load(self, w: Array, d: Array, b_scale: float) -> None: ...
-    def store(self, w: Array, d: Array) -> None: ...
+    def load(self, w: Array, d: Array, b_scale: float | None, run: Callable[..., None]) -> None: ...
+    def store(self, w: Array, d: Array, run: Callable[..., None]) -> None: ...
 
 class Lazy(Iterate):
-    def __init__(self, X: Matrix, K: int, l2: float) -> None: ...
+    def __init__(self, X: Matrix, K: int, l2: float, own: Array | None = ...) -> None: ...
 
 class Columnwise(Iterate):
     def __init__(
-        self, X: Matrix, K: int, l2: float, l1: float, scales: Array | float, rarities: Array
+        self,
+        X: Matrix,
+        K: int,
+        l2: float,
+        l1: float,
+        scales: Array | float,
+        rarities: Array,
+        own: Array | None = ...,
     ) -> None: ...
 
 class LineSearch:
@@ -164,6 +171,8 @@ def implicit_steps(
     step: float,
     norms: Array,
     q: Array,
+    block: int,
+    lag: int,
 ) -> None: ...
 def refresh_models(
     start: int,

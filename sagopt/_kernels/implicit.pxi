@@ -5,6 +5,7 @@
 #     delta = derivative(u - T delta) - stored.
 
 from libc.math cimport sqrt
+from libc.string cimport memset
 
 
 cdef inline double solve_scalar(
@@ -60,84 +61,104 @@ cdef void solve_multinomial(
 
 
 @cython.final
-cdef class ImplicitPart(Job):
-    """Some of the columns, in Point-SAGA's steps. It finishes one step and begins the next.
+cdef class Trailing(Job):
+    """A helper's columns in Point-SAGA's steps, a block of rows at a time.
 
-    An order has the last step's 1/q and delta. The answer has a share of the next one's T q and u.
+    An order brings the steps of the block that the leader has just run, and asks for predictions
+    `lag` blocks past its next. The steps that those lack are zero at the optimum, so it stays put.
+
+    For each row, an order has 1/q and delta, and an answer has a share of T q and of u.
     """
 
     cdef Iterate iterate
     cdef Matrix X
-    cdef Reader even, odd  # a row is read while the one before it is still needed
-    cdef Row row, next_row
+    cdef Reader reader
     cdef const int64_t *rows
-    cdef const double *norms
-    cdef Py_ssize_t K, done, begun, count
+    cdef Py_ssize_t count, block, lag, done, turn
     cdef double length
     cdef double[::1] direct
-    cdef bint skips  # a step that changes nothing, as most do under a hinge
 
-    def __init__(self, Iterate iterate, const int64_t[::1] rows, const double[::1] norms, step):
-        self.iterate, self.X, self.K = iterate, iterate.X, iterate.K
-        self.even, self.odd = Reader(self.X), Reader(self.X)
-        self.rows, self.count, self.norms, self.length = &rows[0], rows.shape[0], &norms[0], step
-        self.order_size = self.answer_size = 1 + iterate.K
+    def __init__(self, Iterate iterate, const int64_t[::1] rows, block, lag, double step):
+        self.iterate, self.X, self.reader = iterate, iterate.X, Reader(iterate.X)
+        self.rows, self.count, self.block, self.length = &rows[0], rows.shape[0], block, step
+        self.order_size = self.answer_size = block * (1 + iterate.K)
+        self.lag = lag
         self.direct = spaced_zeros(1, iterate.K)[0]
-        self.skips = iterate.K == 1 and isinstance(iterate, Lazy)
-        self.next_row = self.X.row(rows[0], self.even)
         iterate.begin(self.rows, &self.done)
 
-    cdef inline bint work(self, const double *order, double *answer) noexcept nogil:
-        cdef Py_ssize_t k
-        cdef const double *delta = order + 1
-        if self.begun:
-            self.X.fetch_second_part(self.rows + self.done, self.count - self.done)
-            for k in range(self.K):
-                self.direct[k] = order[0] * delta[k]
-            if delta[0] != 0 or not self.skips:
-                self.iterate.push(self.row, delta, &self.direct[0])
-        self.done = self.begun
-        if self.done == self.count:
+    cdef bint work(self, const double *order, double *answer) noexcept nogil:
+        cdef Py_ssize_t r, block = self.block, count = self.count, K = self.iterate.K
+        cdef Py_ssize_t first = self.turn * block
+        cdef Row row
+        self.turn += 1
+        prefetch_bytes(<const char *>order, 8 * block * (1 + K) - 1)
+        for r in range(first, first + block):
+            self.X.fetch_starts(self.rows + r, count - r)
+            self.X.fetch_second_part(self.rows + r, count - r)
+            if 0 <= r - (self.lag + 1) * block < count:
+                row = self.X.row(self.rows[self.done], self.reader)
+                self.iterate.advance(self.length, self.X.n, True)
+                self.iterate.arrive(row, 0, 1, NULL)
+                push_implicit(self.iterate, row, order[0], order + 1, &self.direct[0])
+                self.done += 1
+            if r < count:
+                row = self.X.row(self.rows[r], self.reader)
+                if not self.iterate.expect(self.rows + r, count - r):
+                    self.X.fetch_first_part(self.rows + r, count - r)
+                answer[0] = self.iterate.foresee(row, self.length, self.X.n, answer + 1)
+            order, answer = order + 1 + K, answer + 1 + K
+        if self.done == count:
             self.iterate.end()
-            return False
-        self.row, self.begun = self.next_row, self.done + 1
-        self.iterate.advance(self.length, self.X.n, True)
-        answer[0] = self.iterate.arrive(
-            self.row, 0 if self.X.part else self.norms[self.rows[self.done]], 1, answer + 1
-        )
-        return self.begun < self.count
+        return False
 
-    cdef inline void look_ahead(self) noexcept nogil:
-        cdef const int64_t *rows = self.rows + self.begun
-        if self.X.part:
-            self.X.fetch_starts(rows, self.count - self.begun)
-        self.X.fetch_first_part(rows - 1, self.count - self.done)
-        if self.begun % 2:
-            self.next_row = self.X.row(rows[0], self.odd)
-        else:
-            self.next_row = self.X.row(rows[0], self.even)
-        if self.X.part:
-            self.iterate.fetch(self.next_row)
+
+cdef inline void push_implicit(
+    Iterate iterate, Row row, double rate, const double *delta, double *direct
+) noexcept nogil:
+    cdef Py_ssize_t k
+    if iterate.K == 1 and delta[0] == 0 and not iterate.defers:  # as for most rows under a hinge
+        return
+    for k in range(iterate.K):
+        direct[k] = rate * delta[k]
+    iterate.push(row, delta, direct)
 
 
 def implicit_steps(
     Team team, Terms terms, iterates, const int64_t[::1] rows, double[:, ::1] table,
     double[::1] curvatures, *, double step, const double[::1] norms, const double[::1] q,
+    Py_ssize_t block, Py_ssize_t lag,
 ):
-    """Run Point-SAGA on `rows`. A row's curvature may rise at once, but fall only to a third."""
-    cdef Matrix X = (<Iterate?>iterates[0]).X
-    cdef Py_ssize_t i, k, done, K = terms.K, count = rows.shape[0]
-    cdef double[:, ::1] lines = spaced_zeros(3, 5 * whole_lines(K))
+    """Run Point-SAGA on `rows`. A row's curvature may rise at once, but fall only to a third.
+
+    The first iterate has the intercept. The others are `Trailing`, with a `lag` below SLOTS.
+    """
+    cdef Iterate iterate = iterates[0]
+    cdef Matrix X = iterate.X
+    cdef Reader reader = Reader(X)
+    cdef Py_ssize_t i, k, at = 0, done = 0, K = terms.K, count = rows.shape[0]
+    cdef Py_ssize_t width = block * (1 + K)
+    cdef double[:, ::1] lines = spaced_zeros(5, width + 5 * whole_lines(K))
     cdef double *order = &lines[0, 0]
     cdef double *answer = &lines[1, 0]
-    cdef double *delta = order + 1
-    cdef double *u = answer + 1
+    cdef double *u = &lines[2, 0]
+    cdef double *delta = &lines[3, 0]
+    cdef double *room = &lines[4, 0]
     cdef double T, h, rate
-    team.assign([ImplicitPart(iterate, rows, norms, step) for iterate in iterates])
-    cdef ImplicitPart first = team.jobs[0]
+    cdef bint fetching, shared = team.parts > 1
+    cdef Row row
+    cdef Job lead = Job()
+    lead.order_size = lead.answer_size = width
+    team.assign([lead, *[Trailing(other, rows, block, lag, step) for other in iterates[1:]]])
+    iterate.begin(&rows[0], &done)
     with nogil:
         begun = terms.begin_calls()
-        for done in range(count):
+        for k in range(lag):
+            team.post(order)
+        while done < count:
+            if shared and at == 0:
+                team.post(order)
+                memset(answer, 0, 8 * width)
+                team.collect(answer)
             prefetch_ahead(X, terms, &rows[done], count - done, &table[0, 0])
             if done + AHEAD < count:
                 i = rows[done + AHEAD]
@@ -145,24 +166,37 @@ def implicit_steps(
                 prefetch(&norms[i])
                 prefetch(&q[i])
             i = rows[done]
-            rate = 1 / q[i]
             if K > 1:
                 prefetch_bytes(<char *>&table[i, 0], 8 * K)
-            if team.parts > 1:
-                team.step(order, answer)
-            elif first.work(order, answer):  # the same, but inlined
-                first.look_ahead()
-            T, h = rate * answer[0], curvatures[i]
+            row, rate, h = X.row(i, reader), 1 / q[i], curvatures[i]
+            fetching = not iterate.expect(&rows[done], count - done)
+            iterate.advance(step, X.n, True)
+            T = iterate.arrive(row, norms[i], 1, u)
+            if fetching:
+                X.fetch_first_part(&rows[done], count - done)
+            if shared:
+                T += answer[at]
+                for k in range(K):
+                    u[k] += answer[at + 1 + k]
             terms.add_offset(i, u)
             if K == 1:
-                delta[0] = solve_scalar(terms, i, u[0], table[i, 0], T, &h)
+                delta[0] = solve_scalar(terms, i, u[0], table[i, 0], rate * T, &h)
             else:
-                solve_multinomial(terms, i, u, &table[i, 0], T, &h, delta, &lines[2, 0])
+                solve_multinomial(terms, i, u, &table[i, 0], rate * T, &h, delta, room)
             curvatures[i] = max(h, curvatures[i] / 3)
             for k in range(K):
                 table[i, k] += delta[k]
-            order[0] = rate
-        team.step(order, answer)
+            X.fetch_second_part(&rows[done], count - done)
+            push_implicit(iterate, row, rate, delta, room)
+            if shared:
+                order[at] = rate
+                copy_numbers(order + at + 1, delta, K)
+                at = at + 1 + K if at + 1 + K < width else 0
+            done += 1
+        iterate.end()
+        team.post(order)
+        for k in range(lag + 1):
+            team.collect(answer)
         terms.end_calls(begun)
 
 

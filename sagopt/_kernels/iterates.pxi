@@ -6,7 +6,7 @@
 #     push:     x <- x - direct a,   d <- d + change a
 #
 # Both classes take and return `w` and `d` as (p + 1, K) arrays whose last row is the intercept's.
-# On a part of a split matrix they hold only its columns, and the first part has the intercept.
+# If X is only some of the columns, `own` lists their places in those arrays.
 
 from libc.string cimport memcpy
 
@@ -32,26 +32,49 @@ cdef class Iterate:
     cdef double l2, step, m
     cdef double b_scale  # the intercept's step over the others'; 0 without an intercept
     cdef double[::1] b, d_b
+    cdef bint has_b
+    cdef bint defers  # some of `arrive` to `push`, which must then follow
+    cdef object own  # or None, for all the columns
 
-    def __init__(self, Matrix X, Py_ssize_t K, double l2):
-        self.X, self.p, self.K, self.l2 = X, X.p, K, l2
+    def __init__(self, Matrix X, Py_ssize_t K, double l2, own):
+        self.X, self.p, self.K, self.l2, self.own = X, X.p, K, l2, own
         self.b, self.d_b = spaced_zeros(2, K)[:, :K]
 
-    def load(self, w, d, double b_scale):
-        if self.X.part == 0:
-            np.asarray(self.b)[:], np.asarray(self.d_b)[:] = w[self.X.stored_p], d[self.X.stored_p]
+    def load(self, w, d, b_scale, run):
+        """`b_scale` is None if another iterate holds the intercept. `run` is `Workers.run`."""
+        self.has_b = b_scale is not None
+        if self.has_b:
+            np.asarray(self.b)[:], np.asarray(self.d_b)[:] = w[len(w) - 1], d[len(d) - 1]
             self.b_scale = b_scale
+        self.exchange_all(w, d, False, run)
 
-    def store(self, w, d):
-        if self.X.part == 0:
-            w[self.X.stored_p], d[self.X.stored_p] = self.b, self.d_b
+    def store(self, w, d, run):
+        """It leaves the iterate as `load` would."""
+        if self.has_b:
+            w[len(w) - 1], d[len(d) - 1] = self.b, self.d_b
+        self.exchange_all(w, d, True, run)
+
+    def exchange_all(self, const double[:, ::1] w, const double[:, ::1] d, bint out, run):
+        cdef const int64_t *own = <const int64_t *>address(self.own)
+
+        def task(part, Py_ssize_t start, Py_ssize_t stop):
+            with nogil:
+                self.exchange(start, stop, own, <double *>&w[0, 0], <double *>&d[0, 0], out)
+
+        run(task, self.p, 4 * self.K)
+        self.reset()
+
+    cdef void exchange(
+        self, Py_ssize_t start, Py_ssize_t stop, const int64_t *own, double *w, double *d, bint out
+    ) noexcept nogil:
+        """Copy some columns in from w and d, or `out` to them."""
+
+    cdef void reset(self) noexcept:
+        """Once all the columns are exchanged."""
 
     cdef bint expect(self, const int64_t *rows, Py_ssize_t left) noexcept nogil:
         """Learn of the rows still to be run. True if `predict` will fetch one of them itself."""
         return False
-
-    cdef void fetch(self, Row row) noexcept nogil:
-        """Bring into cache what a step on this row will touch, if there is time to spare."""
 
     cdef void predict(self, const Row *row, double *u) noexcept nogil:
         """u = a.x + b."""
@@ -61,6 +84,11 @@ cdef class Iterate:
 
     cdef double arrive(self, Row row, double norm, double share, double *u) noexcept nogil:
         """After `advance`, predict. Returns how far u falls per unit of `direct` in `push`."""
+        return 0
+
+    cdef double foresee(self, Row row, double step, double m, double *u) noexcept nogil:
+        """Nearly what `arrive` will give some steps on, for a norm of 0. It moves nothing."""
+        self.predict(&row, u)
         return 0
 
     cdef void push(self, Row row, const double *change, const double *direct) noexcept nogil:
@@ -115,8 +143,8 @@ cdef class Lazy(Iterate):
     cdef const Py_ssize_t *done
     cdef Py_ssize_t noted
 
-    def __init__(self, Matrix X, Py_ssize_t K, double l2):
-        super().__init__(X, K, l2)
+    def __init__(self, Matrix X, Py_ssize_t K, double l2, own=None):
+        super().__init__(X, K, l2, own)
         self.sparse = X.starts != NULL
         if self.sparse:
             self.stride = 2 if K == 1 else whole_lines(2 * K)
@@ -129,46 +157,29 @@ cdef class Lazy(Iterate):
         self.live, self.is_live = np.empty(X.p, np.int32), np.empty(X.p, np.uint8)
         self.reader = Reader(X)
 
-    def load(self, w, d, double b_scale):
-        Iterate.load(self, w, d, b_scale)
-        self.exchange(w, d, False)
-
-    def store(self, w, d):
-        """It leaves the iterate as `load` would."""
-        Iterate.store(self, w, d)
-        self.exchange(w, d, True)
-
-    cdef int exchange(self, const double[:, ::1] w, const double[:, ::1] d, bint out) except -1:
-        cdef Py_ssize_t j, k, K = self.K, first = self.X.own.start, gap = self.X.own.step or 1
-        cdef Py_ssize_t apart = 1 if self.sparse else self.stride
+    cdef void exchange(
+        self, Py_ssize_t start, Py_ssize_t stop, const int64_t *own, double *w, double *d, bint out
+    ) noexcept nogil:
+        cdef Py_ssize_t j, k, at, K = self.K, apart = 1 if self.sparse else self.stride
         cdef double kappa = self.kappa, s = self.s
-        cdef double *x
-        cdef double *sums
         cdef double *z
-        with nogil:
-            for j in range(self.p):
-                x, sums = <double *>&w[first + gap * j, 0], <double *>&d[first + gap * j, 0]
-                z = &self.zd[j, 0]
-                if out:
-                    for k in range(K):
-                        sums[k] = z[(K + k) * apart]
-                        z[k * apart] = x[k] = kappa * (z[k * apart] - s * sums[k])
-                else:
-                    for k in range(K):
-                        z[k * apart], z[(K + k) * apart] = x[k], sums[k]
+        for j in range(start, stop):
+            z, at = &self.zd[j, 0], K * (j if own == NULL else own[j])
+            if out:
+                for k in range(K):
+                    d[at + k] = z[(K + k) * apart]
+                    z[k * apart] = w[at + k] = kappa * (z[k * apart] - s * d[at + k])
+            else:
+                for k in range(K):
+                    z[k * apart], z[(K + k) * apart] = w[at + k], d[at + k]
+
+    cdef void reset(self) noexcept:
         self.kappa, self.s, self.n_live = 1, 0, -1
-        return 0
 
     cdef bint expect(self, const int64_t *rows, Py_ssize_t left) noexcept nogil:
         if not self.sparse and left > self.X.lead:
             self.coming = self.X.values + self.X.start(rows[self.X.lead]) * self.X.value_size
         return not self.sparse
-
-    cdef void fetch(self, Row row) noexcept nogil:
-        cdef Py_ssize_t at
-        if self.sparse and self.K > 1:
-            for at in range(min(row.size, 1 + 1024 // self.stride)):  # well within the cache
-                prefetch_bytes(<char *>&self.zd[row.j[at], 0], 8 * self.stride - 1)
 
     cdef void predict(self, const Row *row, double *u) noexcept nogil:
         cdef Py_ssize_t k
@@ -286,22 +297,26 @@ cdef class Columnwise(Iterate):
     cdef double[:, ::1] columns  # for each column: scale, rarity, x, d
     cdef double[::1] gains, thresholds  # for each entry of the row at hand
 
-    def __init__(self, Matrix X, Py_ssize_t K, double l2, double l1, scales, rarities):
-        super().__init__(X, K, l2)
-        columns = np.empty((X.p, 2 + 2 * K))
-        columns[:, 0], columns[:, 1] = np.broadcast_to(scales, X.stored_p)[X.own], rarities[X.own]
-        self.l1, self.columns = l1, columns
+    def __init__(self, Matrix X, Py_ssize_t K, double l2, double l1, scales, rarities, own=None):
+        super().__init__(X, K, l2, own)
+        columns, own = np.empty((X.p, 2 + 2 * K)), slice(X.p) if own is None else own
+        columns[:, 0] = np.broadcast_to(scales, len(rarities))[own]
+        columns[:, 1] = rarities[own]
+        self.l1, self.columns, self.defers = l1, columns, True
         self.gains, self.thresholds = spaced_zeros(2, X.longest)
 
-    def load(self, w, d, double b_scale):
-        Iterate.load(self, w, d, b_scale)
-        columns = np.asarray(self.columns)
-        columns[:, 2:2 + self.K], columns[:, 2 + self.K:] = w[self.X.own], d[self.X.own]
-
-    def store(self, w, d):
-        Iterate.store(self, w, d)
-        columns = np.asarray(self.columns)
-        w[self.X.own], d[self.X.own] = columns[:, 2:2 + self.K], columns[:, 2 + self.K:]
+    cdef void exchange(
+        self, Py_ssize_t start, Py_ssize_t stop, const int64_t *own, double *w, double *d, bint out
+    ) noexcept nogil:
+        cdef Py_ssize_t j, k, at, K = self.K
+        cdef double *x
+        for j in range(start, stop):
+            x, at = &self.columns[j, 2], K * (j if own == NULL else own[j])
+            for k in range(K):
+                if out:
+                    w[at + k], d[at + k] = x[k], x[K + k]
+                else:
+                    x[k], x[K + k] = w[at + k], d[at + k]
 
     cdef void predict(self, const Row *row, double *u) noexcept nogil:
         cdef Py_ssize_t at, k
@@ -338,6 +353,22 @@ cdef class Columnwise(Iterate):
                 total += row.a[at] * shrink(x, drift * l1)
             if u != NULL:
                 u[k] = total
+        return reach
+
+    cdef double foresee(self, Row row, double step, double m, double *u) noexcept nogil:
+        cdef Py_ssize_t at, k, K = self.K
+        cdef const double *column
+        cdef double gain, drift, x, reach = 0, l1 = self.l1, l2 = self.l2, per_row = 1 / m
+        for k in range(K):
+            u[k] = self.b[k]
+        for at in range(row.size):
+            column = &self.columns[at if row.j == NULL else row.j[at], 0]
+            gain = step * column[0] / (1 + step * column[0] * column[1] * l2)
+            reach += gain * row.a[at] * row.a[at]
+            drift = gain * column[1]
+            for k in range(K):
+                x = column[2 + k] - drift * (per_row * column[2 + K + k] + l2 * column[2 + k])
+                u[k] += row.a[at] * shrink(x, drift * l1)
         return reach
 
     cdef void push(self, Row row, const double *change, const double *direct) noexcept nogil:

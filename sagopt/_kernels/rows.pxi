@@ -143,13 +143,10 @@ cdef class Matrix:
     cdef bint streamed  # sparse, and too large to stay in cache
     cdef Py_ssize_t lead  # rows between the fetch of a whole row and its use
     cdef Py_ssize_t value_size, column_size, start_size
-    cdef Py_ssize_t stored_p  # p, before any `split`
-    cdef readonly object own  # the slice of those columns that this part has
-    cdef int32_t part, part_bits
+    cdef Py_ssize_t stored_p  # more than p in a view of some columns
 
     def __init__(self, n, p, longest, values, columns=None, starts=None, center=None):
-        self.n, self.p, self.longest = n, p, longest
-        self.stored_p, self.own = p, slice(0, p)
+        self.n, self.p, self.stored_p, self.longest = n, p, p, longest
         self.arrays = values, columns, starts, center
         self.center = <const double *>address(center)
         self.plain = starts is None and center is None and values.itemsize == 8
@@ -163,25 +160,13 @@ cdef class Matrix:
             self.short_rows = values.itemsize == 8 and columns.itemsize == 4 and center is None
             self.short_rows &= len(values) < 32 * n
 
-    def split(self, int count):
-        """Views that share out the columns, for reading row by row. `count` is a power of two.
-
-        Dense columns go in ranges. Sparse ones are dealt in turn, so that each gets common ones.
-        """
-        cdef Matrix view
-        cdef Py_ssize_t first
-        views = [Matrix(self.n, self.p, self.longest, *self.arrays) for _ in range(count)]
-        for part, view in enumerate(views):
-            view.part = part
-            if self.starts != NULL:
-                view.own, view.part_bits = slice(part, self.p, count), (count - 1).bit_length()
-            else:
-                first = self.p * part // count
-                view.own = slice(first, self.p * (part + 1) // count)
-                view.values += first * self.value_size
-                view.center = self.center + first if self.center != NULL else NULL
-            view.p = len(range(self.p)[view.own])
-        return views
+    def between(self, Py_ssize_t first, Py_ssize_t last):
+        """A view of a range of dense columns, which can only be read row by row."""
+        cdef Matrix view = Matrix(self.n, self.p, self.longest, *self.arrays)
+        view.p = last - first
+        view.values += first * self.value_size
+        view.center = self.center + first if self.center != NULL else NULL
+        return view
 
     cdef inline Py_ssize_t start(self, Py_ssize_t i) noexcept nogil:
         if self.starts == NULL:
@@ -194,20 +179,7 @@ cdef class Matrix:
         return self.p if self.starts == NULL else self.start(i + 1) - self.start(i)
 
     cdef inline Row row(self, Py_ssize_t i, Reader reader) noexcept nogil:
-        cdef Row row = self.entries(self.start(i), self.size(i), reader)
-        return self.dealt(row, reader) if self.part_bits else row
-
-    cdef Row dealt(self, Row row, Reader reader) noexcept nogil:
-        """This part's entries of a sparse row."""
-        cdef Py_ssize_t k, size = 0
-        cdef int32_t column, part = self.part, bits = self.part_bits, mask = (1 << bits) - 1
-        cdef double *a = reader.a
-        cdef int32_t *j = reader.j
-        for k in range(row.size):  # no branch, since none could be predicted
-            column = row.j[k]
-            a[size], j[size] = row.a[k], column >> bits
-            size += column & mask == part
-        return Row(a, j, size)
+        return self.entries(self.start(i), self.size(i), reader)
 
     cdef inline Row entries(self, Py_ssize_t first, Py_ssize_t size, Reader reader) noexcept nogil:
         """Consecutive entries of one row, by their place in the arrays."""

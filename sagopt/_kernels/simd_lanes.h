@@ -87,13 +87,11 @@ TARGET static void FOR_ISA(gather)(const double *a, const int32_t *j, ptrdiff_t 
 #if LANES > 1
     } else if (width == 2) {
         const pair *pairs = (const pair *)table;
-        pair even = {0}, odd = {0};
-        for (; k + 2 <= n; k += 2) {
-            even += a[k] * pairs[j[k]];
-            odd += a[k + 1] * pairs[j[k + 1]];
-        }
-        if (k < n) even += a[k] * pairs[j[k]];
-        *(pair *)out = even + odd;
+        pair sum[4] = {0};
+        for (; k + 4 <= n; k += 4)
+            for (int lane = 0; lane < 4; lane++) sum[lane] += a[k + lane] * pairs[j[k + lane]];
+        for (; k < n; k++) sum[0] += a[k] * pairs[j[k]];
+        *(pair *)out = (sum[0] + sum[1]) + (sum[2] + sum[3]);
 #endif
     } else {
         for (ptrdiff_t c = 0; c < width; c++) out[c] = 0;

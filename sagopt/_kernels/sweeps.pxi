@@ -103,8 +103,8 @@ def accumulate(
 
 
 def select(
-    Py_ssize_t start, Py_ssize_t stop, Matrix X, const int32_t[::1] numbers, double[::1] values,
-    int32_t[::1] columns, int64_t[::1] starts,
+    Py_ssize_t start, Py_ssize_t stop, Matrix X, const int32_t[::1] numbers,
+    cython.floating[::1] values, int32_t[::1] columns, int64_t[::1] starts,
 ):
     """Append to CSR arrays the entries of sparse rows whose column has a new number >= 0.
 

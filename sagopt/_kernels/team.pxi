@@ -15,7 +15,8 @@ cdef extern from "team.h" nogil:
 
 cdef enum:
     APART = 2 * LINE  # bytes between what different threads write: lines are fetched in pairs
-    GONE = -1  # the turn of a helper that is not there, or that should leave
+    SLOTS = 4  # orders that may await their answers
+    GONE = -1  # in a seat or an order, it sends the helper away
 
 cdef struct Mail:  # a short one is a single cache line
     int64_t turn
@@ -46,10 +47,6 @@ cdef class Job:
     cdef void look_ahead(self) noexcept nogil:
         """Prepare for the next step, in time that would be spent waiting."""
 
-    cdef inline void step(self, const double *order, double *answer) noexcept nogil:
-        if self.work(order, answer):
-            self.look_ahead()
-
 
 @cython.final
 cdef class Team:
@@ -61,114 +58,144 @@ cdef class Team:
     cdef bint dismissed
     cdef Py_ssize_t width
     cdef double started, waited
-    cdef double[:, ::1] orders, answers, drafts  # one line for each part
-    cdef double[::1] sent  # whether each part went to its helper in this step
+    cdef int64_t posted, collected  # the latest turns. The slots begin with turns below SLOTS
+    cdef double[:, ::1] orders, answers  # SLOTS lines for each part
+    cdef double[:, ::1] drafts, seats  # one line for each
     cdef list jobs
+    cdef Job first
 
     def __init__(self, Py_ssize_t parts, Py_ssize_t width):
-        cdef Py_ssize_t part
+        cdef Py_ssize_t part, turn
         self.parts, self.width, self.started = parts, width, seconds_now()
-        self.orders, self.answers = spaced_zeros(parts, 2 + width), spaced_zeros(parts, 2 + width)
-        self.drafts, self.sent = spaced_zeros(parts, width), spaced_zeros(1, parts)[0]
+        self.orders = spaced_zeros(parts * SLOTS, 2 + width)
+        self.answers = spaced_zeros(parts * SLOTS, 2 + width)
+        self.drafts, self.seats = spaced_zeros(parts, width), spaced_zeros(parts, 2)
+        self.posted = self.collected = SLOTS - 1
         for part in range(parts):
-            self.answer(part).turn = GONE
+            for turn in range(SLOTS):
+                self.order(part, turn).turn = self.answer(part, turn).turn = turn
 
-    cdef inline Mail *order(self, Py_ssize_t part) noexcept nogil:
-        return <Mail *>&self.orders[part, 0]
+    cdef inline Mail *order(self, Py_ssize_t part, uint64_t turn) noexcept nogil:
+        return <Mail *>&self.orders[part * SLOTS + turn % SLOTS, 0]
 
-    cdef inline Mail *answer(self, Py_ssize_t part) noexcept nogil:
-        return <Mail *>&self.answers[part, 0]
+    cdef inline Mail *answer(self, Py_ssize_t part, uint64_t turn) noexcept nogil:
+        return <Mail *>&self.answers[part * SLOTS + turn % SLOTS, 0]
+
+    cdef inline int64_t *seat(self, Py_ssize_t part) noexcept nogil:
+        """Two words: whether the helper is there, and the first turn that the leader gave it."""
+        return <int64_t *>&self.seats[part, 0]
 
     def serve(self, Py_ssize_t part):
         """Be the helper for a part other than the first, until `dismiss` is called."""
-        cdef Mail *order = self.order(part)
-        cdef Mail *answer = self.answer(part)
         cdef double *draft = &self.drafts[part, 0]
+        cdef Mail *orders[SLOTS]  # so that it reads no line that the leader keeps changing
+        cdef Mail *answers[SLOTS]
+        cdef Mail *order
         cdef int64_t turn
-        cdef bint goes_on
         if not CAN_SPIN:
             return
+        for turn in range(SLOTS):
+            orders[turn], answers[turn] = self.order(part, turn), self.answer(part, turn)
         with nogil:
-            turn = 0
-            signal_now(&answer.turn, turn)
-            while True:
-                await_change(&order.turn, turn)
-                turn = signalled(&order.turn)
-                if turn == GONE:
+            signal_now(self.seat(part), 1)
+            await_change(self.seat(part) + 1, 0)
+            turn = signalled(self.seat(part) + 1)
+            while turn != GONE:
+                order = orders[turn % SLOTS]
+                await_change(&order.turn, turn - SLOTS)
+                if signalled(&order.turn) == GONE:
                     break
-                # The leader watches the answer's line, so that is written all at once.
-                goes_on = (<Job>order.job).work(order.numbers, draft)
-                copy_numbers(answer.numbers, draft, (<Job>order.job).answer_size)
-                signal_now(&answer.turn, turn)
-                if goes_on:
-                    (<Job>order.job).look_ahead()
-            signal_now(&answer.turn, GONE)
+                fill(order, answers[turn % SLOTS], turn, draft)
+                turn += 1
+            signal_now(self.seat(part), 0)
 
     cpdef void dismiss(self) noexcept nogil:
-        cdef Py_ssize_t part
+        """Every order must have its answer by now."""
+        cdef Py_ssize_t part, turn
         self.dismissed = True
         for part in range(1, self.parts):
-            signal_now(&self.order(part).turn, GONE)
+            signal_now(self.seat(part) + 1, GONE)
+            for turn in range(SLOTS):
+                signal_now(&self.order(part, turn).turn, GONE)
 
     cdef int assign(self, list jobs) except -1:
-        cdef Py_ssize_t part
+        cdef Py_ssize_t part, turn
         cdef Job job
         if len(jobs) != self.parts:
             raise ValueError(f"A team of {self.parts} cannot do {len(jobs)} jobs.")
         for part, job in enumerate(jobs):
             if max(job.order_size, job.answer_size) > self.width:
                 raise ValueError("The team's mail is too small for the job.")
-            self.order(part).job = <PyObject *>job
-        self.jobs = jobs
+            for turn in range(SLOTS):
+                self.order(part, turn).job = <PyObject *>job
+        self.jobs, self.first = jobs, jobs[0]
         return 0
 
     cdef inline void step(self, const double *order, double *total) noexcept nogil:
         """Have each job work on the order, and add up the answers."""
-        if self.parts == 1:
-            (<Job>self.order(0).job).step(order, total)
-        else:
-            self.share(order, total)
+        if self.parts > 1:
+            self.post(order)
+        if self.first.work(order, total):
+            self.first.look_ahead()
+        if self.parts > 1:
+            self.collect(total)
 
-    cdef void share(self, const double *order, double *total) noexcept nogil:
-        cdef PyObject *first = self.order(0).job
-        cdef Py_ssize_t part, k
-        cdef double *draft = &self.drafts[0, 0]
-        cdef const double *answer
-        cdef double waited = 0
-        cdef int64_t turn
+    cdef void post(self, const double *order) noexcept nogil:
+        """Start every job but the first. At most SLOTS orders may await `collect`."""
+        cdef Py_ssize_t part
+        cdef int64_t *seat
+        cdef Mail *mail
+        self.posted += 1
         for part in range(1, self.parts):
-            turn = signalled(&self.answer(part).turn)
-            self.sent[part] = turn != GONE and not self.dismissed
-            if self.sent[part]:
-                copy_numbers(self.order(part).numbers, order, (<Job>first).order_size)
-                signal_now(&self.order(part).turn, turn + 1)
-        (<Job>first).step(order, total)
+            mail, seat = self.order(part, self.posted), self.seat(part)
+            copy_numbers(mail.numbers, order, self.first.order_size)
+            if not self.dismissed:
+                signal_now(&mail.turn, self.posted)
+                if seat[1] == 0 and signalled(seat):
+                    signal_now(seat + 1, self.posted)
         for part in range(1, self.parts):
-            if self.sent[part]:
-                waited += await_change(&self.answer(part).turn, self.order(part).turn - 1)
-                answer = self.answer(part).numbers
+            if self.seat(part)[1] > 0:
                 self.delegated += 1
             else:
-                (<Job>self.order(part).job).step(order, draft)
-                answer = draft
-            for k in range((<Job>first).answer_size):
-                total[k] += answer[k]
+                mail = self.order(part, self.posted)
+                fill(mail, self.answer(part, self.posted), self.posted, &self.drafts[0, 0])
+
+    cdef void collect(self, double *total) noexcept nogil:
+        """Add to `total` the answers to the oldest order."""
+        cdef Py_ssize_t part, k
+        cdef double waited = 0
+        cdef Mail *answer
+        self.collected += 1
+        for part in range(1, self.parts):
+            answer = self.answer(part, self.collected)
+            waited += await_change(&answer.turn, self.collected - SLOTS)
+            for k in range(self.first.answer_size):
+                total[k] += answer.numbers[k]
         if waited:
             self.waited += waited
-            # Past that, working alone would have been as quick. A stray millisecond proves nothing.
-            if self.waited > 1e-3 + 0.4 * (seconds_now() - self.started):
+            # Past that, working alone would have been as quick. One stall proves nothing.
+            if self.waited > 5e-3 + 0.4 * (seconds_now() - self.started):
                 self.take_over()
 
     cdef void take_over(self) noexcept nogil:
         """Send the helpers away, and wait for them to let go of their jobs."""
         cdef Py_ssize_t part
-        cdef int64_t turn
+        for part in range(1, self.parts):
+            await_change(&self.answer(part, self.posted).turn, self.posted - SLOTS)
         self.crowded = True
         self.dismiss()
         for part in range(1, self.parts):
-            turn = signalled(&self.answer(part).turn)
-            if self.sent[part] and turn != GONE:
-                await_change(&self.answer(part).turn, turn)
+            await_change(self.seat(part), 1)
+
+
+cdef inline void fill(Mail *order, Mail *answer, int64_t turn, double *draft) noexcept nogil:
+    """The leader watches the answer's first line, so that is written all at once."""
+    cdef PyObject *job = order.job
+    cdef bint goes_on = (<Job>job).work(order.numbers, draft)
+    copy_numbers(answer.numbers, draft, (<Job>job).answer_size)
+    signal_now(&answer.turn, turn)
+    if goes_on:
+        (<Job>job).look_ahead()
 
 
 cdef inline void copy_numbers(double *to, const double *numbers, Py_ssize_t count) noexcept nogil:

@@ -195,7 +195,7 @@ cdef class Terms:
         self, int order, Py_ssize_t first, Py_ssize_t size, const double *u, double *spare,
         double *out,
     ) noexcept nogil:
-        """Values (order 0), derivatives (1) or curvatures (2) of consecutive rows."""
+        """Values (order 0), derivatives (1), curvatures (2) or probabilities (3) of some rows."""
         cdef Py_ssize_t r, K = self.K
         cdef Call call = (
             self.value_call if order == 0 else
@@ -212,8 +212,10 @@ cdef class Terms:
                     out[r] = self.value(first + r, u + r * K, spare)
                 elif order == 1:
                     self.derivative(first + r, u + r * K, out + r * K)
-                else:
+                elif order == 2:
                     self.curvature(first + r, u + r * K, spare, out + r * self.pairs)
+                else:
+                    softmax(u + r * K, K, out + r * K)
         self.end_calls(begun)
 
     def evaluate(

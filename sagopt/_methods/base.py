@@ -27,7 +27,7 @@ class Solver(ABC):
 
     def __init__(self, objective: Objective, options: Options) -> None:
         self.objective, self.options = objective, options
-        self.w = objective.zeros()  # each pass makes a new array
+        self.w = objective.zeros()  # a pass leaves the array that it began with as it was
         self.passes = 0
         self.estimate = math.inf  # of the gap, at no cost in passes
         self.struggling = False  # a safer method should take over

@@ -5,12 +5,13 @@ and the step can be far longer than 1/L.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
 
 from sagopt._arrays import Array, dot, golden_fractions
+from sagopt._cached import cached_property
 from sagopt._input.options import Options
 from sagopt._kernels import core
 from sagopt._methods.base import Solver
@@ -18,6 +19,7 @@ from sagopt._methods.columns import column_scales, rarities
 from sagopt._methods.costs import HARD
 from sagopt._methods.guess import next_solution
 from sagopt._methods.newton.steps import best_step, step_costs
+from sagopt._methods.sharing import Sharing, share_columns
 from sagopt._problem.linear import LinearProblem
 from sagopt._workers import slices
 
@@ -64,24 +66,28 @@ class PointSaga(Solver):
         typical = float(problem.terms.weighted(norms).mean())
         self.b_scale = problem.fit_intercept * (share * typical + 10 * problem.l2 / mean or 1.0)
         self.sizes = norms + self.b_scale
-        self.iterates = self._iterates()
-        self.held: Array | None = None  # the w that they hold
+        self.held: Array | None = None  # the w that the iterates hold
+        self.spare: Array | None = None  # the one before, which the next pass may overwrite
 
-    def _iterates(self) -> list[core.Iterate]:
-        """One for each thread that shares a step. Each holds some of the columns."""
-        problem, rows = self.objective, self.rows
-        lazy = self.scales is None and not problem.l1
-        # Each thread reads all of a sparse row, which is most of a lazy step for one class.
-        per_entry = (
-            6 * problem.K if not lazy else 2 * problem.K - 2 if rows.sparse else problem.K / 2
-        )
-        work = rows.per_row * per_entry
-        count = rows.workers.team_size(problem.n, work) if problem.terms.in_kernels else 1
-        parts = rows.kernel.split(count if rows.p >= count else 1)
-        if lazy:
-            return [core.Lazy(X, problem.K, problem.l2) for X in parts]
-        columns = 1.0 if self.scales is None else self.scales, rarities(rows)
-        return [core.Columnwise(X, problem.K, problem.l2, problem.l1, *columns) for X in parts]
+    @cached_property
+    def sharing(self) -> Sharing:
+        return share_columns(self.objective, self.rows, self.scales)
+
+    @cached_property
+    def iterates(self) -> list[core.Iterate]:
+        """One for each thread that shares the steps."""
+        problem, parts = self.objective, self.sharing.parts
+        if self.scales is None and not problem.l1:
+            return [core.Lazy(X, problem.K, problem.l2, own) for X, own in parts]
+        penalty = problem.l2, problem.l1
+        columns = 1.0 if self.scales is None else self.scales, rarities(self.rows)
+        return [core.Columnwise(X, problem.K, *penalty, *columns, own) for X, own in parts]
+
+    def _release(self) -> None:
+        """Free what only further passes would need. That can include a copy of X."""
+        self.held = self.spare = None
+        for name in ("sharing", "iterates"):
+            vars(self).pop(name, None)
 
     def _first_curvatures(self) -> Array:
         problem = self.objective
@@ -107,12 +113,16 @@ class PointSaga(Solver):
             self.start(guess)
         if isinstance(last, PointSaga):
             self.curvatures, self.boost = last.curvatures, last.boost
+            if last.scales is None and self.scales is None:
+                self.sharing = last.sharing
+            last._release()
 
     def successor(self) -> Solver:
         if self.options.method != "auto" or not (self.struggling or self._is_too_slow()):
             return self
         if self.objective.l1:  # it runs here only because Newton's working set did not fit
             return self
+        self._release()
         return self.hand_over(best_step(self.objective, HARD))
 
     def _is_too_slow(self) -> bool:
@@ -141,9 +151,10 @@ class PointSaga(Solver):
         step = self._step(L)
 
         w, d = self._shifted(self.w, self.d, 1)
-        if w is not self.held:
-            self._each(lambda iterate: iterate.load(w, d, self.b_scale))
-        with self.rows.workers.team(len(self.iterates), 1 + problem.K) as team:
+        workers, (_, block, lag) = self.rows.workers, self.sharing
+        for part, iterate in enumerate(self.iterates if w is not self.held else ()):
+            iterate.load(w, d, None if part else self.b_scale, workers.run)
+        with workers.team(len(self.iterates), block * (1 + problem.K)) as team:
             for piece, cooling in self._pieces(step * L):
                 core.implicit_steps(
                     *(team, problem.terms.kernel, self.iterates, rows[piece]),
@@ -151,10 +162,14 @@ class PointSaga(Solver):
                     step=step * cooling,
                     norms=self.rows.norms,
                     q=q,
+                    block=block,
+                    lag=lag,
                 )
                 problem.terms.raise_faults()
-        w = self.held = np.empty_like(before)
-        self._each(lambda iterate: iterate.store(w, d))
+        w = np.empty_like(before) if self.spare is None else self.spare  # new pages are slow
+        self.spare, self.held = self.held, w
+        for iterate in self.iterates:
+            iterate.store(w, d, workers.run)
         self.w, self.d = self._shifted(w, d, -1)
         problem.n_passes += 1
 
@@ -168,13 +183,6 @@ class PointSaga(Solver):
         if cosine:
             self.boost *= math.exp(0.6 * (cosine - 0.3))
         self.recent = np.append(self.recent[1:], min(self.recent[-1], self.estimate))
-
-    def _each(self, action: Callable[[core.Iterate], None]) -> None:
-        def task(part: int, start: int, stop: int) -> None:
-            for iterate in self.iterates[start:stop]:
-                action(iterate)
-
-        self.rows.workers.run(task, len(self.iterates), self.w.size / len(self.iterates))
 
     def _draw(self, q: Array) -> Array:
         """A pass's rows, in random order. Row i is due q[i] visits, and fractions carry over.
@@ -209,7 +217,7 @@ class PointSaga(Solver):
         unit = int(problem.n * min(boldness, 1.0) / 256)
         ends = [0, *(problem.n - unit * left for left in (15, 14, 12, 8, 0))]
         for stage, (start, stop) in enumerate(pairwise(ends)):
-            for piece in slices(start, stop, 8 * problem.rows.work(problem.K)):
+            for piece in slices(start, stop, 100 + problem.rows.work(problem.K)):
                 yield piece, 4.0**-stage
 
     def _step(self, L: float) -> float:

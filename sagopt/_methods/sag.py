@@ -109,7 +109,7 @@ class Sag(Explicit):
             search = core.LineSearch(
                 self.L, norms, problem.fit_intercept, bound, by_value, problem.K
             )
-        self.iterate.load(self.w, self.d, problem.fit_intercept)
+        self.iterate.load(self.w, self.d, problem.fit_intercept, problem.rows.workers.run)
         for piece in slices(0, len(rows), 4 * problem.rows.work(problem.K), self.batch_size):
             counting = self.divisor < problem.n
             m = core.explicit_steps(
@@ -124,7 +124,7 @@ class Sag(Explicit):
             self.m = m if counting else self.m
             problem.terms.raise_faults()
         self.w = np.empty_like(self.w)
-        self.iterate.store(self.w, self.d)
+        self.iterate.store(self.w, self.d, problem.rows.workers.run)
         if search is not None:
             self.L = search.L
 

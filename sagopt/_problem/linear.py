@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sagopt import _blas
-from sagopt._arrays import Array, absolute_sum, dot, golden_fractions, largest
+from sagopt._arrays import Array, absolute_sum, column_sums, dot, golden_fractions, largest
 from sagopt._cached import cached_property
 from sagopt._kernels import core
 from sagopt._memory import TooLargeError
@@ -185,8 +185,13 @@ class LinearProblem(LinearObjective):
         rows, order = self.near, np.arange(self.p)
         if self.K == 1 and 1e-60 < self.row_size < 1e60:  # within the range of float32
             with suppress(TooLargeError):
-                rows, order = rows.compacted(self.rows.shares)
+                rows, order = rows.compacted(self.rows)
         return rows, np.append(order, self.p)
+
+    @property
+    def has_copy(self) -> bool:
+        """Whether `compact` or `store` has been made, so that another copy would be a second."""
+        return "compact" in vars(self) or "store" in vars(self)
 
     @cached_property
     def fixed_bends(self) -> Bends:
@@ -256,8 +261,7 @@ class LinearProblem(LinearObjective):
         def at(shift: Array) -> tuple[Array, float, Callable[[], Array]]:
             point = self._point(*product, b + shift) if product else Point(terms, u + shift)
             slopes = point.slopes
-            # Contiguous sums are pairwise, and so exact enough for the certificate.
-            mean = np.ascontiguousarray(slopes.T).sum(axis=1) / len(u)
+            mean = column_sums(slopes) / len(u)
             return mean, absolute_sum(slopes) / len(u), lambda: terms.mean_curvatures(point.u)
 
         return at

@@ -129,7 +129,8 @@ class Objective:
         """`Sweep.pull`, for a gradient that is only an estimate."""
         if not self.fit_intercept:
             return gradient[:-1]
-        return gradient[:-1] - self.center * gradient[-1]
+        shift = self.center * gradient[-1]
+        return np.subtract(gradient[:-1], shift, out=shift)
 
     def pearson(self, sweep: Sweep) -> float:
         """A c such that shrinking the derivatives by t adds at most (1 - t)^2 c to the gap."""

@@ -1,10 +1,10 @@
 """The data matrix, and products with it."""
 
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sagopt._arrays import Array
 from sagopt._cached import cached_property
@@ -104,12 +104,7 @@ class Rows:
         size = round(self.shares[chosen].sum() * self.n)
         require_memory(12 * size, "A copy of some columns of X", "Use method='point-saga'.")
         if self.sparse:
-            numbers = np.full(self.p, -1, np.int32)
-            numbers[chosen] = np.arange(len(chosen))
-            parts = np.empty(size + 1), np.empty(size + 1, np.int32), np.zeros(self.n + 1, np.int64)
-            for piece in slices(0, self.n, self.work()):
-                core.select(piece.start, piece.stop, self.kernel, numbers, *parts)
-            rows = Rows((self.n, len(chosen)), self.workers, *parts)
+            rows = self.selected(chosen)
         else:
             values = np.empty((self.n, len(chosen)), self.values.dtype)
             for piece in slices(0, self.n, 4 * len(chosen)):
@@ -118,10 +113,30 @@ class Rows:
         rows.scan()
         return rows
 
-    def compacted(self, shares: Array) -> tuple["Rows", Array]:
+    def selected(self, chosen: Array) -> "Rows":
+        """An unscanned copy of some sparse columns, in any order. It uses only this thread."""
+        size = round(self.shares[chosen].sum() * self.n) + 1
+        numbers = np.full(self.p, -1, np.int32)
+        numbers[chosen] = np.arange(len(chosen))
+        values, columns = np.empty(size, self.values.dtype), np.empty(size, np.int32)
+        starts = np.zeros(self.n + 1, np.int64)
+        for piece in slices(0, self.n, self.work()):
+            core.select(piece.start, piece.stop, self.kernel, numbers, values, columns, starts)
+        return Rows((self.n, len(chosen)), self.workers, values, columns, starts)
+
+    def picked(self, rows: Array) -> Any:
+        """A few sparse rows, as a SciPy array of float64."""
+        assert self.starts is not None and self.columns is not None
+        sizes = self.starts[rows + 1] - self.starts[rows]
+        starts = np.append(0, sizes.cumsum())
+        at = np.arange(starts[-1]) + np.repeat(self.starts[rows] - starts[:-1], sizes)
+        arrays = self.values[at].astype(np.float64), self.columns[at], starts
+        return csr_array(arrays, shape=(len(rows), self.p))
+
+    def compacted(self, whole: "Rows") -> tuple["Rows", Array]:
         """An unscanned float32 copy, and the columns that it has.
 
-        Sparse columns are numbered by their `shares`, so that the common ones share cache lines.
+        Common sparse columns come first, so that they share cache lines. This is a view of `whole`.
         """
         size, purpose = self.values.size, ("A float32 copy of X", "")
         if not self.sparse:
@@ -133,7 +148,7 @@ class Rows:
                 block = self.values[piece]
                 values[piece] = block if self.center is None else block - self.center
             return Rows((self.n, self.p), self.workers, values), np.arange(self.p)
-        order = np.argsort(-shares, kind="stable")[: max(np.count_nonzero(shares), 1)]
+        order = whole.commonest_first[: max(np.count_nonzero(whole.shares), 1)]
         numbers = np.zeros(self.p, np.int32)
         numbers[order] = np.arange(len(order))
         require_memory(8 * size, *purpose)
@@ -179,27 +194,30 @@ class Rows:
 
     def transposed_times(self, factors: Array, rows: Array | None = None, power: int = 1) -> Array:
         """(X[rows] ** power).T @ factors, with the column sums of `factors` as a last row."""
-        sums = self._sums_by_part(factors, rows, power, self.workers.count)
-        out = sums[0] if len(sums) == 1 else reduce(np.add, sums)
+        out, *others = self._sums_by_part(factors, rows, power, self.workers.count)
+        for other in others:
+            out += other
         out[-1] = factors.sum(axis=0)
         return out
 
-    def _sums_by_part(self, factors: Array, rows: Array | None, power: int, most: int) -> Array:
+    def _sums_by_part(
+        self, factors: Array, rows: Array | None, power: int, most: int
+    ) -> list[Array]:
         """Each thread adds its rows to a table of its own, shaped like w."""
         count, K = factors.shape
         work, sizes = self._listed_work(rows, K)
         parts = min(most, self.workers.parts(count, work, overhead=2 * self.p * K))
-        out = np.zeros((parts, self.p + 1, K))
-        tables = [np.asarray(part[:-1], order=self.order) for part in out]
+        sums = [np.zeros((self.p + 1, K)) for _ in range(parts)]
+        tables = [np.asarray(one[:-1], order=self.order) for one in sums]
 
         def task(part: int, start: int, stop: int) -> None:
             core.accumulate(start, stop, self.kernel, factors, tables[part], rows, power)
 
         self.workers.run(task, count, work, parts, sizes)
-        for part in range(parts):
-            if tables[part].base is None:
-                out[part, :-1] = tables[part]
-        return out
+        for one, table in zip(sums, tables, strict=True):
+            if table.base is None:
+                one[:-1] = table
+        return sums
 
     def gram(self, weights: Callable[[slice], Array], center: Array, pairs: int) -> Array:
         """For each pair of classes, the sum of weight * r r^T over the rows r = (a - center, 1)."""
@@ -231,11 +249,16 @@ class Rows:
         return self.counts.sum(axis=0) / self.n if self.sparse else np.ones(self.p)
 
     @cached_property
+    def commonest_first(self) -> Array:
+        keys = np.rint((1 - self.shares) * self.n).astype(np.int64) * self.p + np.arange(self.p)
+        return np.sort(keys) % self.p  # a stable argsort takes ten times as long
+
+    @cached_property
     def counts(self) -> Array:
         """Each column's entries in each band of rows. The bands are the parts of `Workers.run`."""
         if self.sparse:
             sums = self._sums_by_part(np.ones((self.n, 1)), None, 0, LARGEST_TEAM)
-            return sums[:, :-1, 0].astype(np.int64)
+            return np.array([one[:-1, 0] for one in sums], np.int64)
         bands = min(self.workers.parts(self.n, self.work()), LARGEST_TEAM)
         sizes = np.diff(self.n * np.arange(bands + 1) // bands)
         return np.broadcast_to(sizes[:, None], (bands, self.p))

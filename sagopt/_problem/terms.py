@@ -54,10 +54,8 @@ class Terms:
         return ((self.weighted(P).T @ P) / len(u))[np.tril_indices(self.K, -1)]
 
     def probabilities(self, u: Array) -> Array:
-        u = u if self.offsets is None else u + self.offsets
-        P = np.exp(u - u.max(axis=1, keepdims=True))
-        P /= P.sum(axis=1, keepdims=True)
-        return P
+        """Of the classes, without the weights."""
+        return self._compute(np.ascontiguousarray(u), 3, self.K)
 
     def weighted(self, array: Array) -> Array:
         """An array with one line per row, times the rows' weights."""

@@ -114,7 +114,7 @@ def _result(status: Status, solver: Solver, found: Certificate, nit: int) -> Res
         nit=nit,
         n_passes=objective.n_passes,
         history=None,
-        state=capture(solver),
+        state=capture(solver, goes_on=objective.fits > 1),
     )
 
 

@@ -26,7 +26,8 @@ def _identity(objective: Objective, options: Options) -> dict[str, Any]:
     return objective.identity()
 
 
-def capture(solver: Solver) -> State:
+def capture(solver: Solver, goes_on: bool = True) -> State:
+    """Unless the run or its path `goes_on`, the state can have the solver's own arrays."""
     header = {
         "solver": solver.name,
         "method": solver.method,
@@ -34,7 +35,7 @@ def capture(solver: Solver) -> State:
         "seed": solver.options.seed,
         "problem": _identity(solver.objective, solver.options),
     }
-    keep = np.array if solver.overwrites else np.asarray
+    keep = np.array if solver.overwrites and goes_on else np.asarray
     return State(header, {name: keep(attrgetter(name)(solver)) for name in solver.saved})
 
 

@@ -1,4 +1,4 @@
-"""Threads that share single steps give one thread's iterates, however they are scheduled."""
+"""Threads that share single steps give the same iterates, however they are scheduled."""
 
 import os
 import threading
@@ -65,7 +65,7 @@ def posed(kind, monkeypatch, n=301, p=23):
 
 
 @pytest.mark.parametrize("n_threads", [2, 3, 4])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if KINDS[kind][0] != "point-saga"])
 def test_shared_steps_are_those_of_one_thread(kind, n_threads, teams, monkeypatch):
     problem, fit = posed(kind, monkeypatch)
     for X in storages(problem.X).values():
@@ -119,6 +119,28 @@ def test_helpers_without_a_core_are_sent_away(teams, monkeypatch):
     assert any(team.crowded for team in teams)
     assert sum(team.delegated for team in teams) < len(teams) * len(problem.X) / 10
     assert set(threading.enumerate()) <= before
+
+
+def test_a_team_inside_a_team_is_the_same_and_stays_until_the_outer_one_ends():
+    with _workers.Workers(2) as workers:
+        with workers.team(2, 1) as outer:
+            for _ in range(2):
+                with workers.team(2, 1) as inner:
+                    assert inner is outer
+        with workers.team(2, 1) as later:
+            assert later is not outer
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="threads cannot be pinned")
+@pytest.mark.parametrize("count", [2, 3, 1000])
+def test_helpers_keep_off_the_callers_core_only_if_each_still_has_one(count, monkeypatch):
+    cores, seen = os.sched_getaffinity(0), {}
+    monkeypatch.setattr(core, "current_core", lambda: min(cores))
+    count = min(count, len(cores) + 1)
+    with _workers.Workers(count) as workers:
+        workers.run(lambda part, *_: seen.update({part: os.sched_getaffinity(0)}), count, 1, count)
+    assert seen[0] == os.sched_getaffinity(0) == cores
+    assert seen[1] == (cores - {min(cores)} if count <= len(cores) else cores)
 
 
 def test_helpers_are_asked_ever_less_often_while_the_cores_stay_busy(monkeypatch):

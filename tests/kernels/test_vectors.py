@@ -1,8 +1,11 @@
 """Sums over whole arrays agree with NumPy, whatever the layout."""
 
+import math
+
 import numpy as np
 import pytest
 
+from sagopt._arrays import column_sums
 from sagopt._kernels import core
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
@@ -39,3 +42,10 @@ def test_identical_means_the_same_bits_in_the_same_order():
     assert not core.identical(a, a[:1])
     assert not core.identical(a, a * [[-1, 1], [1, 1]])
     assert not core.identical(a, a + np.array([[0, 0], [0, 1e-15]]))
+
+
+@pytest.mark.parametrize("shape", [(1, 3), (271, 2), (272, 5), (100_003, 1), (100_003, 3)])
+def test_column_sums_lose_no_more_than_a_few_roundings(shape):
+    array = np.full(shape, 0.1) * np.arange(1, shape[1] + 1)
+    exact = [math.fsum(column) for column in array.T]
+    np.testing.assert_allclose(column_sums(array), exact, rtol=2e-15)

@@ -99,7 +99,7 @@ class ConjugateNewton(Newton):
         whole = np.zeros_like(descent)
         whole[:-1] = -here.w[:-1] * (problem.penalty.ridge > 0)
         whole[places] = step
-        whole[-1] -= problem.far @ whole[:-1]
+        whole[-1] -= problem.far @ whole[:-1] if problem.has_far else 0.0
         return whole
 
     def _solve(self, system: core.Conjugate, pieces: list[slice], here: Sweep) -> tuple[Array, int]:

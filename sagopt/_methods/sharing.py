@@ -1,0 +1,110 @@
+"""How threads share out the columns in Point-SAGA's steps.
+
+The leader holds the first part, and solves for each row. So that nobody waits, the helpers predict
+some rows ahead, without the steps in between. One missed step is always safe. More can overshoot if
+the rows are alike, so the leader gets the common columns, and the lag is as short as the rest need.
+"""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from sagopt._arrays import Array, dot
+from sagopt._kernels import core
+from sagopt._memory import TooLargeError, require_memory
+from sagopt._problem.linear import LinearProblem
+from sagopt._problem.rows import Rows
+
+# The rows in one message, and the messages under way. More of both even out more delays.
+SCHEDULES = (8, 3), (4, 3), (2, 3), (1, 3), (1, 1)
+MOST_COMMON = 0.6  # the share of the entries that the leader can take, being the cheap ones
+OVERLAP = 0.1  # missed steps times the rows' mean squared cosine. At 0.5, some runs stalled
+SOLVE = 8  # what the leader's solve costs, in entries
+ROUNDS = 16  # of dealing. Long runs of columns share no cache line, and many of them mix well
+
+
+class Sharing(NamedTuple):
+    parts: list[tuple[core.Matrix, Array | None]]  # with their columns' places, if not all
+    block: int = 1
+    lag: int = 1
+
+
+def share_columns(problem: LinearProblem, rows: Rows, scales: Array | None) -> Sharing:
+    """`rows` are the problem's, or a centred view. `scales` are those of the columns' steps."""
+    alone, workers = Sharing([(rows.kernel, None)]), rows.workers
+    lazy = scales is None and not problem.l1
+    work = rows.per_row * problem.K * (4 if rows.sparse or not lazy else 0.5)
+    count = workers.team_size(rows.n, work)
+    if not (1 < count <= rows.p and problem.terms.in_kernels):
+        return alone
+    if not rows.sparse:
+        ends = pairwise(rows.p * part // count for part in range(count + 1))
+        return Sharing([(rows.kernel.between(*pair), np.arange(*pair)) for pair in ends])
+    block, lag, common = _schedule(problem, rows, scales)
+    # A sparse step is short unless it waits for memory, so it takes a longer one to hide a message.
+    if workers.team_size(rows.n, work * block / 6) == 1 or not _may_copy(problem):
+        return alone
+    owners = _deal(problem.rows.shares, common, count)
+    return Sharing(_copies(problem.rows, rows.center, owners), block, lag)
+
+
+def _schedule(problem: LinearProblem, rows: Rows, scales: Array | None) -> tuple[int, int, Array]:
+    """The longest that is safe and leaves the helpers enough, and the columns too common for it."""
+    shares, stride = problem.rows.shares, math.ceil(16 * len(problem.sample) / problem.n)
+    A = problem.rows.picked(problem.sample[::stride])
+    if rows.center is not None:
+        A.data -= rows.center[A.indices]
+    if scales is not None:
+        A.data *= np.sqrt(scales[A.indices])
+    lengths = np.sqrt((A * A).sum(axis=1))
+    A.data /= np.repeat(lengths + 1e-300, np.diff(A.indptr))
+    for block, lag in SCHEDULES[:-1]:
+        missed = block * lag + (block - 1) / 2
+        common = shares * missed > 1
+        if shares[common].sum() < MOST_COMMON * shares.sum():
+            rare = A.copy()
+            rare.data[common[A.indices]] = 0
+            rare.eliminate_zeros()
+            squares = (rare @ rare.T).toarray() ** 2
+            chances = np.triu(np.outer(lengths, lengths), 1)  # long rows are drawn more often
+            if missed * dot(chances, squares) < OVERLAP * chances.sum():
+                return block, lag, common
+    return *SCHEDULES[-1], np.zeros(len(shares), bool)
+
+
+def _deal(shares: Array, common: Array, count: int) -> Array:
+    """Each column's thread. The leader gets fewer for its solve, and for common ones at half."""
+    dealt = np.where(common, 0, shares).cumsum()
+    own = (SOLVE + shares[common].sum() / 2) / dealt[-1]
+    lead = max((1 + own) / count - own, 0)
+    turns = dealt * (ROUNDS / dealt[-1])
+    turns -= np.floor(turns) + lead
+    owners = 1 + (turns * ((count - 1) / (1 - lead))).astype(np.int64)
+    return np.where(common | (turns < 0), 0, np.minimum(owners, count - 1))
+
+
+def _may_copy(problem: LinearProblem) -> bool:
+    """The parts make one copy of X. It is only for speed, so it must leave as much again free."""
+    values = problem.rows.values
+    try:
+        require_memory(2 * (values.nbytes + 4 * values.size), "", "")
+    except TooLargeError:
+        return False
+    return not problem.has_copy
+
+
+def _copies(
+    rows: Rows, center: Array | None, owners: Array
+) -> list[tuple[core.Matrix, Array | None]]:
+    places = [np.flatnonzero(owners == part) for part in np.flatnonzero(np.bincount(owners))]
+    copies: dict[int, Rows] = {}
+
+    def copy(thread: int, start: int, stop: int) -> None:
+        for part in range(start, stop):
+            some = rows.selected(places[part])
+            copies[part] = some if center is None else some.minus(center[places[part]])
+
+    rows.workers.run(copy, len(places), rows.values.size, len(places))
+    return [(copies[part].kernel, own) for part, own in enumerate(places)]
