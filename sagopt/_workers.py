@@ -5,7 +5,7 @@ Work is counted in stored entries handled, each worth roughly a nanosecond.
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from queue import SimpleQueue
 from threading import Thread
@@ -54,6 +54,8 @@ def _started(function: Callable[[], None]) -> Thread | None:
 
 
 def _settle(future: Future[T], function: Callable[[], T]) -> None:
+    if not future.set_running_or_notify_cancel():
+        return
     try:
         future.set_result(function())
     except BaseException as error:
@@ -63,7 +65,8 @@ def _settle(future: Future[T], function: Callable[[], T]) -> None:
 def _awaited(future: Future[T]) -> T:
     # An endless wait would miss a signal that went to another thread, and on Windows any signal.
     while not future.done():
-        wait([future], timeout=0.05)
+        with suppress(TimeoutError):
+            future.exception(timeout=0.05)
     return future.result()
 
 
@@ -133,19 +136,19 @@ class Workers:
         if parts == 1:
             return run_part(0)
         self._hire(parts)
-        futures: list[Future[None]] = []
+        futures: list[Future[None]] = [Future() for _ in range(1, parts)]
         try:
-            for part in range(1, parts if self._threads else 1):
-                future: Future[None] = Future()
+            for part, future in enumerate(futures if self._threads else (), 1):
                 self._jobs.put(partial(_settle, future, partial(run_part, part)))
-                futures.append(future)
-            for part in range(1 if self._threads else parts):
-                run_part(part)
-            for future in futures:
-                _awaited(future)
+            run_part(0)
+            for part, future in enumerate(futures, 1):
+                if future.cancel():  # its helper has not got a core yet, or there is none
+                    run_part(part)
+                else:
+                    _awaited(future)
         except BaseException:
             abandoned = True
-            wait(futures)
+            wait([future for future in futures if not future.cancel()])
             raise
 
     def team_size(self, steps: int, work: float) -> int:

@@ -91,6 +91,15 @@ threading.Thread(target=fit).start()
     assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT).strip() == b"1.0"
 
 
+def test_the_caller_takes_over_parts_that_no_helper_has_begun():
+    held, calls = threading.Event(), []
+    with Workers(2) as workers:
+        workers._jobs.put(lambda: held.wait(20))
+        workers.run(lambda part, *_: calls.append((part, threading.get_ident())), 2, 1, parts=2)
+        held.set()
+    assert calls == [(0, threading.get_ident()), (1, threading.get_ident())]
+
+
 def test_the_caller_does_all_the_work_if_no_thread_can_start(monkeypatch):
     def refuse(thread):
         raise RuntimeError("can't create new thread at interpreter shutdown")

@@ -165,9 +165,9 @@ def implicit_steps(
                 prefetch(&curvatures[i])
                 prefetch(&norms[i])
                 prefetch(&q[i])
+            if K > 1 and done + 1 < count:
+                prefetch_bytes(<char *>&table[rows[done + 1], 0], 8 * K)
             i = rows[done]
-            if K > 1:
-                prefetch_bytes(<char *>&table[i, 0], 8 * K)
             row, rate, h = X.row(i, reader), 1 / q[i], curvatures[i]
             fetching = not iterate.expect(&rows[done], count - done)
             iterate.advance(step, X.n, True)

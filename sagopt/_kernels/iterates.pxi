@@ -100,19 +100,27 @@ cdef class Iterate:
     cdef void end(self) noexcept nogil:
         """Finish all that was put off, and let go of the rows given to `begin`."""
 
+    # Loops over the classes read the fields first. Any store might change those, for all C knows.
+
     cdef inline void advance_intercept(self, double step, double m) noexcept nogil:
         cdef Py_ssize_t k
+        cdef double gain = self.b_scale * step / m
+        cdef double *b = &self.b[0]
+        cdef const double *d_b = &self.d_b[0]
         self.step, self.m = step, m
-        for k in range(self.K):
-            self.b[k] -= self.b_scale * step / m * self.d_b[k]
+        for k in range(self.K * self.has_b):
+            b[k] -= gain * d_b[k]
 
     cdef inline void push_intercept(
         self, const double *change, const double *direct
     ) noexcept nogil:
         cdef Py_ssize_t k
-        for k in range(self.K):
-            self.b[k] -= self.b_scale * self.step * direct[k]
-            self.d_b[k] += change[k]
+        cdef double gain = self.b_scale * self.step
+        cdef double *b = &self.b[0]
+        cdef double *d_b = &self.d_b[0]
+        for k in range(self.K * self.has_b):
+            b[k] -= gain * direct[k]
+            d_b[k] += change[k]
 
 
 @cython.final
@@ -182,19 +190,21 @@ cdef class Lazy(Iterate):
         return not self.sparse
 
     cdef void predict(self, const Row *row, double *u) noexcept nogil:
-        cdef Py_ssize_t k
+        cdef Py_ssize_t k, K = self.K
+        cdef double kappa = self.kappa, s = self.s
         cdef double *sums = &self.sums[0]
+        cdef const double *b = &self.b[0]
         if not self.sparse:
             self.sweep(row.a, u)
-            for k in range(self.K):
-                u[k] = self.kappa * u[k] + self.b[k]
+            for k in range(K):
+                u[k] = kappa * u[k] + b[k]
             return
         if self.K == 1:
             simd.gather(row.a, row.j, row.size, &self.zd[0, 0], 2, sums)
         else:
             self.loops.gather_wide(row.a, row.j, row.size, &self.zd[0, 0], self.stride, sums)
-        for k in range(self.K):
-            u[k] = self.kappa * (sums[k] - self.s * sums[self.K + k]) + self.b[k]
+        for k in range(K):
+            u[k] = kappa * (sums[k] - s * sums[K + k]) + b[k]
 
     cdef inline void sweep(self, const double *a, double *u) noexcept nogil:
         """Add the dense row that waits, and then set u = a.(z - s d) unless a is NULL."""
@@ -219,15 +229,15 @@ cdef class Lazy(Iterate):
         return self.direct_gain * norm + self.b_scale * self.step
 
     cdef void push(self, Row row, const double *change, const double *direct) noexcept nogil:
-        cdef Py_ssize_t k
+        cdef Py_ssize_t k, K = self.K
         cdef double *factors = &self.factors[0]
-        cdef double gain = self.direct_gain / self.kappa
+        cdef double gain = self.direct_gain / self.kappa, s = self.s
         if self.pushed != NULL:
             self.sweep(NULL, NULL)
-        for k in range(self.K):
+        for k in range(K):
             # The first term cancels the effect on x of the change in d.
-            factors[k] = self.s * change[k] - gain * direct[k]
-            factors[self.K + k] = change[k]
+            factors[k] = s * change[k] - gain * direct[k]
+            factors[K + k] = change[k]
         if self.X.plain:
             self.pushed = row.a
         elif not self.sparse:

@@ -81,14 +81,22 @@ TARGET static void FOR_ISA(gather_wide)(const double *a, const int32_t *j, ptrdi
     }
 }
 
-/* Backwards, because the entries that were gathered last are still in the nearest cache. */
+/* Backwards, because the entries that were gathered last are still in the nearest cache. Four of
+ * them share each load of the factors. */
 TARGET static void FOR_ISA(scatter_wide)(const double *a, const int32_t *j, ptrdiff_t n,
                                          const double *factors, ptrdiff_t width, double *zd) {
-    for (ptrdiff_t k = n - 1; k >= 0; k--) {
-        double *now = zd + j[k] * width, entry = a[k];
-        for (ptrdiff_t line = 0; line < width; line += 8)
-            for (ptrdiff_t c = line; c < line + 8; c += LANES)
-                AT(now + c) += entry * AT(factors + c);
+    for (; n >= 4; n -= 4) {
+        double *now[4], f[4];
+        for (int r = 0; r < 4; r++) now[r] = zd + j[n - 1 - r] * width, f[r] = a[n - 1 - r];
+        for (ptrdiff_t c = 0; c < width; c += LANES) {
+            vec factor = AT(factors + c), sums[4];
+            for (int r = 0; r < 4; r++) sums[r] = AT(now[r] + c) + f[r] * factor;
+            for (int r = 0; r < 4; r++) AT(now[r] + c) = sums[r];
+        }
+    }
+    while (n--) {
+        double *now = zd + j[n] * width, entry = a[n];
+        for (ptrdiff_t c = 0; c < width; c += LANES) AT(now + c) += entry * AT(factors + c);
     }
 }
 

@@ -21,7 +21,7 @@ from sagopt._problem.rows import Rows
 SCHEDULES = (8, 3), (4, 3), (2, 3), (1, 3), (1, 1)
 MOST_COMMON = 0.6  # the share of the entries that the leader can take, being the cheap ones
 OVERLAP = 0.1  # missed steps times the rows' mean squared cosine. At 0.5, some runs stalled
-SOLVE = 8  # what the leader's solve costs, in entries
+BLOCK_WORK = 6000  # beyond this, a helper's lines leave the cache between prediction and step
 ROUNDS = 16  # of dealing. Long runs of columns share no cache line, and many of them mix well
 
 
@@ -46,7 +46,7 @@ def share_columns(problem: LinearProblem, rows: Rows, scales: Array | None) -> S
     # A sparse step is short unless it waits for memory, so it takes a longer one to hide a message.
     if workers.team_size(rows.n, work * block / 6) == 1 or not _may_copy(problem):
         return alone
-    owners = _deal(problem.rows.shares, common, count)
+    owners = _deal(problem.rows.shares, common, count, problem.K)
     return Sharing(_copies(problem.rows, rows.center, owners), block, lag)
 
 
@@ -63,7 +63,8 @@ def _schedule(problem: LinearProblem, rows: Rows, scales: Array | None) -> tuple
     for block, lag in SCHEDULES[:-1]:
         missed = block * lag + (block - 1) / 2
         common = shares * missed > 1
-        if shares[common].sum() < MOST_COMMON * shares.sum():
+        short = block == 1 or block * rows.work(problem.K) < BLOCK_WORK
+        if short and shares[common].sum() < MOST_COMMON * shares.sum():
             rare = A.copy()
             rare.data[common[A.indices]] = 0
             rare.eliminate_zeros()
@@ -74,10 +75,11 @@ def _schedule(problem: LinearProblem, rows: Rows, scales: Array | None) -> tuple
     return *SCHEDULES[-1], np.zeros(len(shares), bool)
 
 
-def _deal(shares: Array, common: Array, count: int) -> Array:
+def _deal(shares: Array, common: Array, count: int, K: int) -> Array:
     """Each column's thread. The leader gets fewer for its solve, and for common ones at half."""
     dealt = np.where(common, 0, shares).cumsum()
-    own = (SOLVE + shares[common].sum() / 2) / dealt[-1]
+    solve = 5 + 10 / K  # as measured, in entries
+    own = (solve + shares[common].sum() / 2) / dealt[-1]
     lead = max((1 + own) / count - own, 0)
     turns = dealt * (ROUNDS / dealt[-1])
     turns -= np.floor(turns) + lead

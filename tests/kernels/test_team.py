@@ -137,8 +137,14 @@ def test_helpers_keep_off_the_callers_core_only_if_each_still_has_one(count, mon
     cores, seen = os.sched_getaffinity(0), {}
     monkeypatch.setattr(core, "current_core", lambda: min(cores))
     count = min(count, len(cores) + 1)
+    together = threading.Barrier(count, timeout=120)
+
+    def task(part, start, stop):
+        together.wait()
+        seen[part] = os.sched_getaffinity(0)
+
     with _workers.Workers(count) as workers:
-        workers.run(lambda part, *_: seen.update({part: os.sched_getaffinity(0)}), count, 1, count)
+        workers.run(task, count, 1, count)
     assert seen[0] == os.sched_getaffinity(0) == cores
     assert seen[1] == (cores - {min(cores)} if count <= len(cores) else cores)
 
