@@ -94,11 +94,24 @@ TARGET static void FOR_ISA(gather)(const double *a, const int32_t *j, ptrdiff_t 
         *(pair *)out = (sum[0] + sum[1]) + (sum[2] + sum[3]);
 #endif
     } else {
-        for (ptrdiff_t c = 0; c < width; c++) out[c] = 0;
-        for (; k < n; k++) {
-            if (k + 4 < n)
-                for (ptrdiff_t c = 0; c < width; c += 8) prefetch(table + j[k + 4] * width + c);
-            FOR_ISA(axpy)(a[k], table + j[k] * width, width, out);
+        /* A vector of classes at a time, in registers. The last may overlap the one before. */
+        for (ptrdiff_t next = 0; next < width && width >= LANES; next += LANES) {
+            ptrdiff_t c = next + LANES <= width ? next : width - LANES;
+            vec even = {0}, odd = {0};
+            for (k = 0; k + 2 <= n; k += 2) {
+                even += a[k] * AT(table + j[k] * width + c);
+                odd += a[k + 1] * AT(table + j[k + 1] * width + c);
+            }
+            if (k < n) even += a[k] * AT(table + j[k] * width + c);
+            AT(out + c) = even + odd;
+        }
+        for (ptrdiff_t c = 0; c < width && width < LANES; c++) {
+            double even = 0, odd = 0;
+            for (k = 0; k + 2 <= n; k += 2) {
+                even += a[k] * table[j[k] * width + c];
+                odd += a[k + 1] * table[j[k + 1] * width + c];
+            }
+            out[c] = even + odd + (k < n ? a[k] * table[j[k] * width + c] : 0);
         }
     }
 }
@@ -129,7 +142,11 @@ TARGET static void FOR_ISA(scatter)(const double *a, const int32_t *j, ptrdiff_t
         SCATTER(pair, both);
 #endif
     } else {
-        for (ptrdiff_t k = 0; k < n; k++) FOR_ISA(axpy)(a[k], factor, width, table + j[k] * width);
+        for (ptrdiff_t k = 0; k < n; k++) {
+            if (width > 8 && k + 8 < n)
+                for (ptrdiff_t c = 0; c < width + 7; c += 8) prefetch(table + j[k + 8] * width + c);
+            FOR_ISA(axpy)(a[k], factor, width, table + j[k] * width);
+        }
     }
 }
 

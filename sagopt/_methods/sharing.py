@@ -78,7 +78,7 @@ def _schedule(problem: LinearProblem, rows: Rows, scales: Array | None) -> tuple
 def _deal(shares: Array, common: Array, count: int, K: int) -> Array:
     """Each column's thread. The leader gets fewer for its solve, and for common ones at half."""
     dealt = np.where(common, 0, shares).cumsum()
-    solve = 5 + 10 / K  # as measured, in entries
+    solve = 8 + 8 / K  # as measured, in entries
     own = (solve + shares[common].sum() / 2) / dealt[-1]
     lead = max((1 + own) / count - own, 0)
     turns = dealt * (ROUNDS / dealt[-1])

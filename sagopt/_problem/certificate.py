@@ -180,17 +180,17 @@ def polish(objective: Objective, found: Certificate, tol: float) -> Certificate:
         step = refined_step(objective, found.sweep) if noisy else proof.step
         moved = certify(objective, w + step, tol, thorough=True)
         return moved if moved.met else found
-    step = objective.zeros()
-    step[:-1] = -found.sweep.pull - objective.l2 * w[:-1]
-    if objective.fit_intercept:
-        step[-1] = -(objective.center * step[:-1]).sum(axis=0)
+    step = -objective.l2 * w
+    step[:-1] -= found.sweep.pull
+    step[-1] = -objective.at_center(step[:-1])
     slope = objective.along(w, step)
     tilt, bend = objective.slope(w, step), objective.slope(step, step)  # of the L2 term
 
     def total(t: float) -> float:
         return slope(t) + tilt + t * bend
 
-    moved_to = w + line_minimum(total, limit=1 / objective.l2, accuracy=0.01) * step
+    moved_to = line_minimum(total, limit=1 / objective.l2, accuracy=0.01) * step
+    moved_to += w
     return min(found, certify(objective, moved_to, tol), key=lambda one: one.gap)
 
 

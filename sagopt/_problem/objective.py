@@ -132,6 +132,10 @@ class Objective:
         shift = self.center * gradient[-1]
         return np.subtract(gradient[:-1], shift, out=shift)
 
+    def at_center(self, x: Array) -> Array:
+        """The centre's predictions, without waking BLAS's threads."""
+        return np.einsum("j,jk->k", self.center[:, 0], x)
+
     def pearson(self, sweep: Sweep) -> float:
         """A c such that shrinking the derivatives by t adds at most (1 - t)^2 c to the gap."""
         return sweep.value if self.quadratic else math.inf

@@ -160,7 +160,7 @@ class Newton(Solver):
         if not (differenced := 1e-20 * dot(u, u) < dot(v, v) < math.inf):
             v = self.times(step[:-1]) + step[-1]
         # A difference of predictions is too rough for the slope itself, but not for its change.
-        b_step = step[-1] + np.einsum("j,jk->k", problem.center[:, 0], step[:-1])  # no BLAS threads
+        b_step = step[-1] + problem.at_center(step[:-1])
         first = dot(here.pull, step[:-1]) + here.gradient[-1] @ b_step
         error = first - dot(here.slopes, v) / problem.n
         first += problem.slope(w, step)
