@@ -19,6 +19,7 @@ from sagopt._kernels import core
 SLICE_WORK = 2**23
 THREAD_WORK = 2**18  # below this, waking a thread costs more than it saves
 STEP_WORK = 150  # and below this, so does a spinning thread's part in one step of a team
+LINGER = 3e-3  # seconds that a helper stays awake. That spans most gaps between a fit's jobs
 LARGEST_TEAM = 4  # for steps of one row or column, whose leader hears from each part in turn
 
 T = TypeVar("T")
@@ -84,6 +85,7 @@ class Workers:
         self._team: core.Team | None = None
         self._rest = self._next_rest = 0  # teams that get no helpers, since the cores are busy
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self._bell = core.Bell()
 
     def __enter__(self) -> "Workers":
         self._inside = True
@@ -95,13 +97,13 @@ class Workers:
         if self._holds_blas:
             _blas.release()
         self._inside = self._holds_blas = False
-        self._jobs.put(None)
+        self._send(None)
         while self._threads:
             self._threads.pop().join()
         self._jobs, self._seating = SimpleQueue(), None
 
     def __del__(self) -> None:
-        self._jobs.put(None)  # in case it was used outside a `with`
+        self._send(None)  # in case it was used outside a `with`
 
     def parts(self, items: int, work: float, overhead: float = 0) -> int:
         """How many threads pay off, if each costs `overhead` for results of its own."""
@@ -139,7 +141,7 @@ class Workers:
         futures: list[Future[None]] = [Future() for _ in range(1, parts)]
         try:
             for part, future in enumerate(futures if self._threads else (), 1):
-                self._jobs.put(partial(_settle, future, partial(run_part, part)))
+                self._send(partial(_settle, future, partial(run_part, part)))
             run_part(0)
             for part, future in enumerate(futures, 1):
                 if future.cancel():  # its helper has not got a core yet, or there is none
@@ -171,7 +173,7 @@ class Workers:
                 self._hire(parts)
                 self._rest -= 1
                 for part in range(1, min(parts, len(self._threads) + 1) if self._rest < 0 else 1):
-                    self._jobs.put(partial(team.serve, part))
+                    self._send(partial(team.serve, part))
             yield team
         finally:
             team.dismiss()
@@ -181,12 +183,16 @@ class Workers:
         elif team.delegated:
             self._next_rest //= 2
 
+    def _send(self, job: Callable[[], None] | None) -> None:
+        self._jobs.put(job)
+        self._bell.ring()
+
     def _hire(self, parts: int) -> None:
         if self._inside and not self._holds_blas:
             self._holds_blas = True
             _blas.hold()
         while len(self._threads) < min(parts, self.count) - 1:
-            if (thread := _started(partial(_serve, self._jobs))) is None:
+            if (thread := _started(partial(_serve, self._jobs, self._bell))) is None:
                 break
             self._threads.append(thread)
         if (seating := (core.current_core(), len(self._threads))) != self._seating:
@@ -194,8 +200,10 @@ class Workers:
             keep_off(seating[0], self._threads)
 
 
-def _serve(jobs: "SimpleQueue[Callable[[], None] | None]") -> None:
+def _serve(jobs: "SimpleQueue[Callable[[], None] | None]", bell: core.Bell) -> None:
     while (job := jobs.get()) is not None:
         job()
         del job  # it holds the caller's arrays
+        if jobs.empty():
+            bell.linger(LINGER)
     jobs.put(None)  # for the next thread

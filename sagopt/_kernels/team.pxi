@@ -2,6 +2,7 @@
 #
 # A step is a fixed list of jobs, whose answers are added in order. The leader does the first, and
 # any whose helper has not come or has been sent away. So no result depends on who did what.
+# Orders are numbered by turn, and the leader may post a few before it collects their answers.
 
 from cpython.ref cimport PyObject
 
@@ -12,6 +13,7 @@ cdef extern from "team.h" nogil:
     double await_change(const int64_t *place, int64_t old)
     double seconds_now()
     int core_now()
+    void sched_yield()
 
 cdef enum:
     APART = 2 * LINE  # bytes between what different threads write: lines are fetched in pairs
@@ -27,6 +29,24 @@ cdef struct Mail:  # a short one is a single cache line
 def current_core():
     """The core that this thread is on, or -1 if the system does not say."""
     return core_now()
+
+
+@cython.final
+cdef class Bell:
+    """It lets a thread stay awake for a while, without the GIL, in case more work comes."""
+
+    cdef int64_t rings
+
+    def ring(self):
+        signal_now(&self.rings, self.rings + 1)
+
+    def linger(self, double seconds):
+        """Until the next ring, at the latest."""
+        cdef int64_t heard = self.rings
+        cdef double end = seconds_now() + seconds
+        with nogil:
+            while CAN_SPIN and signalled(&self.rings) == heard and seconds_now() < end:
+                sched_yield()
 
 
 cdef double[:, ::1] spaced_zeros(Py_ssize_t count, Py_ssize_t size):

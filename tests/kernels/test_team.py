@@ -121,6 +121,16 @@ def test_helpers_without_a_core_are_sent_away(teams, monkeypatch):
     assert set(threading.enumerate()) <= before
 
 
+def test_a_lingering_thread_frees_the_gil_and_hears_the_bell():
+    bell = core.Bell()
+    thread = threading.Thread(target=bell.linger, args=(120,), daemon=True)
+    thread.start()
+    for _ in range(2000):  # a ring before it begins does not count
+        bell.ring()
+        thread.join(0.01)
+    assert not thread.is_alive()
+
+
 def test_a_team_inside_a_team_is_the_same_and_stays_until_the_outer_one_ends():
     with _workers.Workers(2) as workers:
         with workers.team(2, 1) as outer:
