@@ -152,6 +152,8 @@ class Workers:
             abandoned = True
             wait([future for future in futures if not future.cancel()])
             raise
+        finally:
+            task = _nothing  # a job that was taken over stays queued, and must not hold arrays
 
     def team_size(self, steps: int, work: float) -> int:
         """How many threads pay off in so many steps of this work. It is a power of two."""
@@ -198,6 +200,10 @@ class Workers:
         if (seating := (core.current_core(), len(self._threads))) != self._seating:
             self._seating = seating
             keep_off(seating[0], self._threads)
+
+
+def _nothing(part: int, start: int, stop: int) -> None:
+    pass
 
 
 def _serve(jobs: "SimpleQueue[Callable[[], None] | None]", bell: core.Bell) -> None:

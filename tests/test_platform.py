@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import threading
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -95,7 +96,10 @@ def test_the_caller_takes_over_parts_that_no_helper_has_begun():
     held, calls = threading.Event(), []
     with Workers(2) as workers:
         workers._jobs.put(lambda: held.wait(20))
-        workers.run(lambda part, *_: calls.append((part, threading.get_ident())), 2, 1, parts=2)
+        tasks = [lambda part, *_: calls.append((part, threading.get_ident()))]
+        task = weakref.ref(tasks[0])
+        workers.run(tasks.pop(), 2, 1, parts=2)
+        assert task() is None  # nor does the queue keep its arrays alive
         held.set()
     assert calls == [(0, threading.get_ident()), (1, threading.get_ident())]
 

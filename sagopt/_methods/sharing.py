@@ -52,27 +52,34 @@ def share_columns(problem: LinearProblem, rows: Rows, scales: Array | None) -> S
 
 def _schedule(problem: LinearProblem, rows: Rows, scales: Array | None) -> tuple[int, int, Array]:
     """The longest that is safe and leaves the helpers enough, and the columns too common for it."""
-    shares, stride = problem.rows.shares, math.ceil(16 * len(problem.sample) / problem.n)
-    A = problem.rows.picked(problem.sample[::stride])
-    if rows.center is not None:
-        A.data -= rows.center[A.indices]
+    shares = problem.rows.shares
+    for block, lag in SCHEDULES[:-1]:
+        missed = block * lag + (block - 1) / 2
+        common = shares * missed > 1
+        if (
+            (block == 1 or block * rows.work(problem.K) < BLOCK_WORK)
+            and shares[common].sum() < MOST_COMMON * shares.sum()
+            and missed * _likeness(problem, rows.center, scales, common) < OVERLAP
+        ):
+            return block, lag, common
+    return *SCHEDULES[-1], np.zeros(len(shares), bool)
+
+
+def _likeness(
+    problem: LinearProblem, center: Array | None, scales: Array | None, common: Array
+) -> float:
+    """The mean squared cosine of two rows, less the common columns' part. NaN if it is unknown."""
+    A = problem.rows.picked(problem.sample[:: math.ceil(16 * len(problem.sample) / problem.n)])
+    if center is not None:
+        A.data -= center[A.indices]
     if scales is not None:
         A.data *= np.sqrt(scales[A.indices])
     lengths = np.sqrt((A * A).sum(axis=1))
     A.data /= np.repeat(lengths + 1e-300, np.diff(A.indptr))
-    for block, lag in SCHEDULES[:-1]:
-        missed = block * lag + (block - 1) / 2
-        common = shares * missed > 1
-        short = block == 1 or block * rows.work(problem.K) < BLOCK_WORK
-        if short and shares[common].sum() < MOST_COMMON * shares.sum():
-            rare = A.copy()
-            rare.data[common[A.indices]] = 0
-            rare.eliminate_zeros()
-            squares = (rare @ rare.T).toarray() ** 2
-            chances = np.triu(np.outer(lengths, lengths), 1)  # long rows are drawn more often
-            if missed * dot(chances, squares) < OVERLAP * chances.sum():
-                return block, lag, common
-    return *SCHEDULES[-1], np.zeros(len(shares), bool)
+    A.data[common[A.indices]] = 0
+    A.eliminate_zeros()
+    chances = np.triu(np.outer(lengths, lengths), 1)  # long rows are drawn more often
+    return float(dot(chances, (A @ A.T).toarray() ** 2) / chances.sum())
 
 
 def _deal(shares: Array, common: Array, count: int, K: int) -> Array:
