@@ -161,10 +161,11 @@ def copies(sharings, monkeypatch):
     return entries
 
 
-@pytest.mark.parametrize("l1", [0.0, 1e-4])
-def test_a_path_holds_one_copy(l1, copies):
+@pytest.mark.parametrize("scale", [1.0, 3e4], ids=["kept", "dealt afresh"])
+def test_a_path_holds_one_copy(scale, copies):
     (X, y), counts = near_duplicates(30), []
-    options = {"method": "point-saga", "tol": 0, "max_passes": 1, "n_threads": 2, "l1": l1}
+    X.data[X.indices == 7] *= scale
+    options = {"method": "point-saga", "tol": 0, "max_passes": 1, "n_threads": 2}
     sagopt.minimize_path(
         X, y, l2=[1, 0.1, 1e-3, 1e-5], callback=lambda _: counts.append(copies()), **options
     )
