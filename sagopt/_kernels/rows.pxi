@@ -30,6 +30,7 @@ cdef extern from "simd.h" nogil:
                             double *) noexcept nogil
         void (*exp)(double *, ptrdiff_t) noexcept nogil
         void (*widen)(const float *, ptrdiff_t, double *) noexcept nogil
+        void (*subtract)(const double *, const double *, ptrdiff_t, double *) noexcept nogil
         double (*measure)(const double *, const int32_t *, ptrdiff_t, uint64_t *) noexcept nogil
         void (*measure_run)(const double *, ptrdiff_t, ptrdiff_t, double *,
                             uint64_t *) noexcept nogil
@@ -207,8 +208,11 @@ cdef class Matrix:
                 reader.j[k] = <int32_t>column if column < <uint64_t>self.stored_p else -1
             row.j = reader.j
         if self.center != NULL:
-            for k in range(row.size):
-                reader.a[k] = row.a[k] - self.center[k if row.j == NULL else row.j[k]]
+            if row.j == NULL:
+                simd.subtract(row.a, self.center, row.size, reader.a)
+            else:
+                for k in range(row.size):
+                    reader.a[k] = row.a[k] - self.center[row.j[k]]
             row.a = reader.a
         return row
 

@@ -36,6 +36,8 @@ typedef struct {
     /* In place, to within a few units in the last place. */
     void (*exp)(double *x, ptrdiff_t n);
     void (*widen)(const float *from, ptrdiff_t n, double *to);
+    /* out = a - b. `out` may be `a`. */
+    void (*subtract)(const double *a, const double *b, ptrdiff_t n, double *out);
     /* The squared norm of a row, and a checksum that ignores zeros and the order of entries. */
     double (*measure)(const double *a, const int32_t *j, ptrdiff_t n, uint64_t *checksum);
     void (*measure_run)(const double *A, ptrdiff_t rows, ptrdiff_t n, double *norms,

@@ -215,6 +215,12 @@ TARGET static void FOR_ISA(exp)(double *x, ptrdiff_t n) {
     for (ptrdiff_t i = 0; i < n; i++) x[i] = lane_exp(x[i]);
 }
 
+TARGET static void FOR_ISA(subtract)(const double *a, const double *b, ptrdiff_t n, double *out) {
+    ptrdiff_t k = 0;
+    for (; k + LANES <= n; k += LANES) AT(out + k) = AT(a + k) - AT(b + k);
+    for (; k < n; k++) out[k] = a[k] - b[k];
+}
+
 TARGET static void FOR_ISA(widen)(const float *from, ptrdiff_t n, double *to) {
     for (ptrdiff_t k = 0; k < n; k++) to[k] = from[k];
 }
@@ -327,8 +333,8 @@ TARGET static void FOR_ISA(gram)(const double *plain, const double *weighted, pt
 static const Simd FOR_ISA(simd) = {
     QUOTE(ISA),           FOR_ISA(gather),      FOR_ISA(scatter), FOR_ISA(gather_run),
     FOR_ISA(scatter_run), FOR_ISA(squares_run), FOR_ISA(exp),     FOR_ISA(widen),
-    FOR_ISA(measure),     FOR_ISA(measure_run), FOR_ISA(inspect), FOR_ISA(pack),
-    FOR_ISA(gram),
+    FOR_ISA(subtract),    FOR_ISA(measure),     FOR_ISA(measure_run), FOR_ISA(inspect),
+    FOR_ISA(pack),        FOR_ISA(gram),
 };
 
 #undef LANES

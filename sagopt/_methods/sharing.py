@@ -1,7 +1,7 @@
 """How threads share out the columns in Point-SAGA's steps.
 
 The leader holds the first part, and solves for each row. So that nobody waits, the helpers predict
-some rows ahead, without the steps in between. One missed step is always safe. More can overshoot if
+some rows ahead, without the steps in between. One missed step does little harm. More overshoot if
 the rows are alike, so the leader gets the common columns, and the lag is as short as the rest need.
 """
 
@@ -22,6 +22,8 @@ SCHEDULES = (8, 3), (4, 3), (2, 3), (1, 3), (1, 1)
 MOST_COMMON = 0.6  # the share of the entries that the leader can take, being the cheap ones
 OVERLAP = 0.1  # missed steps times the rows' mean squared cosine. At 0.5, some runs stalled
 BLOCK_WORK = 6000  # beyond this, a helper's lines leave the cache between prediction and step
+SOLVE = 32  # the work of the leader's solve, for each class and once more
+CACHED = 2**17  # fewer coefficients stay in cache, and one thread is then hard to beat
 ROUNDS = 16  # of dealing. Long runs of columns share no cache line, and many of them mix well
 
 
@@ -35,18 +37,21 @@ def share_columns(problem: LinearProblem, rows: Rows, scales: Array | None) -> S
     """`rows` are the problem's, or a centred view. `scales` are those of the columns' steps."""
     alone, workers = Sharing([(rows.kernel, None)]), rows.workers
     lazy = scales is None and not problem.l1
-    work = rows.per_row * problem.K * (4 if rows.sparse or not lazy else 0.5)
+    cached = rows.p * problem.K < CACHED
+    per_entry = 4 if not lazy else 0.5 if not rows.sparse else 2 if cached else 4
+    work, solve = rows.per_row * problem.K * per_entry, SOLVE * (1 + problem.K)
     count = workers.team_size(rows.n, work)
     if not (1 < count <= rows.p and problem.terms.in_kernels):
         return alone
     if not rows.sparse:
-        ends = pairwise(rows.p * part // count for part in range(count + 1))
+        lead = max(round(rows.p * _leaders_part(solve / work, count)), 1)
+        ends = pairwise([0, *np.linspace(lead, rows.p, count).astype(int).tolist()])
         return Sharing([(rows.kernel.between(*pair), np.arange(*pair)) for pair in ends])
     block, lag, common = _schedule(problem, rows, scales)
     # A sparse step is short unless it waits for memory, so it takes a longer one to hide a message.
     if workers.team_size(rows.n, work * block / 6) == 1 or not _may_copy(problem):
         return alone
-    owners = _deal(problem.rows.shares, common, count, problem.K)
+    owners = _deal(problem.rows.shares, common, count, solve / (4 * problem.K))
     return Sharing(_copies(problem.rows, rows.center, owners), block, lag)
 
 
@@ -82,16 +87,20 @@ def _likeness(
     return float(dot(chances, (A @ A.T).toarray() ** 2) / chances.sum())
 
 
-def _deal(shares: Array, common: Array, count: int, K: int) -> Array:
-    """Each column's thread. The leader gets fewer for its solve, and for common ones at half."""
+def _deal(shares: Array, common: Array, count: int, solve: float) -> Array:
+    """Each column's thread. The solve costs as so many entries do, and a common one half."""
     dealt = np.where(common, 0, shares).cumsum()
-    solve = 8 + 8 / K  # as measured, in entries
-    own = (solve + shares[common].sum() / 2) / dealt[-1]
-    lead = max((1 + own) / count - own, 0)
+    lead = _leaders_part((solve + shares[common].sum() / 2) / dealt[-1], count)
     turns = dealt * (ROUNDS / dealt[-1])
     turns -= np.floor(turns) + lead
     owners = 1 + (turns * ((count - 1) / (1 - lead))).astype(np.int64)
-    return np.where(common | (turns < 0), 0, np.minimum(owners, count - 1))
+    owners[common | (turns < 0)] = owners[shares.argmax()] = 0
+    return np.minimum(owners, count - 1)
+
+
+def _leaders_part(own: float, count: int) -> float:
+    """Of the work that any thread could do, if the leader has `own` times that besides."""
+    return max((1 + own) / count - own, 0)
 
 
 def _may_copy(problem: LinearProblem) -> bool:

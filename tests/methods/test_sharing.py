@@ -127,7 +127,7 @@ def test_rows_that_are_alike_get_a_short_lag(mean, sharings):
 @pytest.mark.parametrize("count", [2, 4])
 def test_the_helpers_get_equal_parts_of_the_rare_columns(count):
     shares = np.minimum(40 / np.arange(1, 50_001), 1)
-    owners = sharing._deal(shares, shares > 0.1, count, 1)
+    owners = sharing._deal(shares, shares > 0.1, count, 16)
     entries = np.bincount(owners, shares * (shares <= 0.1))
     assert not owners[shares > 0.1].any() and len(entries) == count
     assert entries[0] < entries[1:].min() and entries[1:].max() < 1.05 * entries[1:].min()
