@@ -97,15 +97,15 @@ cdef class Trailing(Job):
             self.X.fetch_second_part(self.rows + r, count - r)
             if 0 <= r - (self.lag + 1) * block < count:
                 row = self.X.row(self.rows[self.done], self.reader)
-                self.iterate.advance(self.length, self.X.n, True)
-                self.iterate.arrive(row, 0, 1, NULL)
+                self.iterate.recall(row)
                 push_implicit(self.iterate, row, order[0], order + 1, &self.direct[0])
                 self.done += 1
             if r < count:
                 row = self.X.row(self.rows[r], self.reader)
                 if not self.iterate.expect(self.rows + r, count - r):
                     self.X.fetch_first_part(self.rows + r, count - r)
-                answer[0] = self.iterate.foresee(row, self.length, self.X.n, answer + 1)
+                self.iterate.advance(self.length, self.X.n, True)
+                answer[0] = self.iterate.arrive(row, 0, 1, answer + 1)
             order, answer = order + 1 + K, answer + 1 + K
         if self.done == count:
             self.iterate.end()

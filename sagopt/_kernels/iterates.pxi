@@ -86,10 +86,8 @@ cdef class Iterate:
         """After `advance`, predict. Returns how far u falls per unit of `direct` in `push`."""
         return 0
 
-    cdef double foresee(self, Row row, double step, double m, double *u) noexcept nogil:
-        """Nearly what `arrive` will give some steps on, for a norm of 0. It moves nothing."""
-        self.predict(&row, u)
-        return 0
+    cdef void recall(self, Row row) noexcept nogil:
+        """Prepare to `push` a row that was not the last to `arrive`. There must be no L1 term."""
 
     cdef void push(self, Row row, const double *change, const double *direct) noexcept nogil:
         """Add change * a to d, and take a step along -direct * a."""
@@ -312,7 +310,7 @@ cdef class Columnwise(Iterate):
         columns, own = np.empty((X.p, 2 + 2 * K)), slice(X.p) if own is None else own
         columns[:, 0] = np.broadcast_to(scales, len(rarities))[own]
         columns[:, 1] = rarities[own]
-        self.l1, self.columns, self.defers = l1, columns, True
+        self.l1, self.columns, self.defers = l1, columns, l1 > 0
         self.gains, self.thresholds = spaced_zeros(2, X.longest)
 
     cdef void exchange(
@@ -365,21 +363,14 @@ cdef class Columnwise(Iterate):
                 u[k] = total
         return reach
 
-    cdef double foresee(self, Row row, double step, double m, double *u) noexcept nogil:
-        cdef Py_ssize_t at, k, K = self.K
+    cdef void recall(self, Row row) noexcept nogil:
+        cdef Py_ssize_t at
         cdef const double *column
-        cdef double gain, drift, x, reach = 0, l1 = self.l1, l2 = self.l2, per_row = 1 / m
-        for k in range(K):
-            u[k] = self.b[k]
+        cdef double *gains = &self.gains[0]
+        cdef double step = self.step, l2 = self.l2
         for at in range(row.size):
             column = &self.columns[at if row.j == NULL else row.j[at], 0]
-            gain = step * column[0] / (1 + step * column[0] * column[1] * l2)
-            reach += gain * row.a[at] * row.a[at]
-            drift = gain * column[1]
-            for k in range(K):
-                x = column[2 + k] - drift * (per_row * column[2 + K + k] + l2 * column[2 + k])
-                u[k] += row.a[at] * shrink(x, drift * l1)
-        return reach
+            gains[at] = step * column[0] / (1 + step * column[0] * column[1] * l2)
 
     cdef void push(self, Row row, const double *change, const double *direct) noexcept nogil:
         cdef Py_ssize_t at, k, K = self.K

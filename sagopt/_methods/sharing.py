@@ -36,12 +36,12 @@ class Sharing(NamedTuple):
 def share_columns(problem: LinearProblem, rows: Rows, scales: Array | None) -> Sharing:
     """`rows` are the problem's, or a centred view. `scales` are those of the columns' steps."""
     alone, workers = Sharing([(rows.kernel, None)]), rows.workers
-    lazy = scales is None and not problem.l1
-    cached = rows.p * problem.K < CACHED
-    per_entry = 4 if not lazy else 0.5 if not rows.sparse else 2 if cached else 4
+    streams = scales is None and not rows.sparse
+    per_entry = 0.5 if streams else 2 if rows.p * problem.K < CACHED else 4
     work, solve = rows.per_row * problem.K * per_entry, SOLVE * (1 + problem.K)
     count = workers.team_size(rows.n, work)
-    if not (1 < count <= rows.p and problem.terms.in_kernels):
+    # Under L1 a column's step ends in a threshold, which must come before its next prediction.
+    if problem.l1 or not (1 < count <= rows.p and problem.terms.in_kernels):
         return alone
     if not rows.sparse:
         lead = max(round(rows.p * _leaders_part(solve / work, count)), 1)

@@ -23,8 +23,8 @@ FORMS = list(storages(np.eye(2)))
 KINDS = {
     "lazy": ("point-saga", {"loss": "multinomial", "K": 5, "l2": 0.01}),
     "lazy, a strong penalty": ("point-saga", {"loss": "multinomial", "K": 9, "l2": 1e4}),
-    "columnwise": ("point-saga", {"loss": "logistic", "l1": 0.003}),
-    "columnwise classes": ("point-saga", {"loss": "multinomial", "l1": 0.003, "l2": 0.01}),
+    "columnwise": ("point-saga", {"loss": "logistic", "l2": 0.001}),
+    "columnwise classes": ("point-saga", {"loss": "multinomial", "l2": 0.01}),
     "descent": ("newton-cd", {"loss": "poisson", "l1": 0.003}),
     "descent, least squares": ("newton-cd", {"loss": "squared", "l1": 0.003, "weighted": False}),
     "descent classes": ("newton-cd", {"loss": "multinomial", "l1": 0.003, "l2": 0.01}),
@@ -59,6 +59,7 @@ def posed(kind, monkeypatch, n=301, p=23):
     options = {"density": 0.5, "intercept": True, "weighted": True, "offset": True} | options
     problem = random_problem(n=n, p=p, **options)
     problem.X[:, 3] += 50  # so that rows are centred as they are read
+    problem.X[:, 5] *= 300 if "columnwise" in kind else 1
     problem.X = problem.X.astype(np.float32).astype(np.float64)
     monkeypatch.setattr(choose, "best_step", lambda problem: choose.SOLVERS[solver])
     return problem, partial(problem.fit, method=solver.removesuffix("-cd").removesuffix("-cg"))

@@ -32,19 +32,22 @@ def sharings(monkeypatch):
     return made
 
 
-def naive_steps(X, y, rows, w, table, q, step, l2, trailing, block, lag):
-    """Least squares. Columns that are `trailing` are read as they stood some blocks ago."""
+def naive_steps(X, y, rows, w, table, q, step, l2, trailing, delay):
+    """Least squares. In the `trailing` columns, a row's own part of its step comes late."""
     x, b, table, n = w[:-1, 0], w[-1, 0], table[:, 0].copy(), len(X)
-    past, gain = [x], step / (1 + step * l2)
-    for t, i in enumerate(rows):
-        x, b = (x - step * X.T @ table / n) / (1 + step * l2), b - step * table.mean()
-        # A helper takes one step of the block that it was sent before each prediction.
-        seen = np.where(trailing, past[max(t + 1 - (lag + 1) * block, 0)], x)
-        T = (gain * X[i] @ X[i] + step) / q[i]
-        delta = (X[i] @ seen + b - y[i] - table[i]) / (1 + T)
-        x, b = x - gain * delta / q[i] * X[i], b - step * delta / q[i]
-        table[i] += delta
-        past.append(x)
+    d, gain, deltas = X.T @ table, step / (1 + step * l2), []
+    for t in range(len(rows) + delay):
+        if t >= delay:
+            late = deltas[t - delay] * X[rows[t - delay]] * trailing
+            x, d = x - gain * late / q[rows[t - delay]], d + late
+        if t < len(rows):
+            i = rows[t]
+            x, b = (x - step * d / n) / (1 + step * l2), b - step * table.mean()
+            T = (gain * X[i] @ X[i] + step) / q[i]
+            deltas.append((X[i] @ x + b - y[i] - table[i]) / (1 + T))
+            now = deltas[t] * X[i] * ~trailing
+            x, d, b = x - gain * now / q[i], d + now, b - step * deltas[t] / q[i]
+            table[i] += deltas[t]
     return np.append(x, b), table
 
 
@@ -67,7 +70,7 @@ def test_the_kernel_takes_the_stale_steps_that_it_describes(form, block, lag, co
     w, table, q = rng.normal(size=(22, 1)), rng.normal(size=(30, 1)), rng.uniform(0.4, 2, 30)
     rows, d = rng.integers(30, size=count), np.c_[X, np.ones(30)].T @ table
     trailing = np.isin(np.arange(21), places[9:])
-    expected = naive_steps(X, y, rows, w, table, q, 0.2, 0.3, trailing, block, lag)
+    expected = naive_steps(X, y, rows, w, table, q, 0.2, 0.3, trailing, (lag + 1) * block)
 
     for part, iterate in enumerate(iterates):
         iterate.load(w, d, None if part else 1.0, workers.run)
@@ -85,12 +88,9 @@ def test_the_kernel_takes_the_stale_steps_that_it_describes(form, block, lag, co
 
 @pytest.mark.parametrize("n_threads", [2, 4])
 @pytest.mark.parametrize("odd", [False, True], ids=["even columns", "odd ones"])
-@pytest.mark.parametrize(
-    ("loss", "l2", "l1"),
-    [("logistic", 0.002, 0), ("multinomial", 0.002, 0), ("multinomial", 0.002, 3e-4)],
-)
-def test_the_optimum_is_reached_about_as_soon_as_alone(loss, l2, l1, odd, n_threads, sharings):
-    options = {"intercept": True, "weighted": True, "offset": True, "l2": l2, "l1": l1}
+@pytest.mark.parametrize("loss", ["logistic", "multinomial"])
+def test_the_optimum_is_reached_about_as_soon_as_alone(loss, odd, n_threads, sharings):
+    options = {"intercept": True, "weighted": True, "offset": True, "l2": 0.002}
     problem = random_problem(loss, 700, 150, density=0.04, **options)
     problem.X[:, 3] += 5  # so that rows are centred as they are read
     problem.X[:, 40:150:25] *= 64 if odd else 1
@@ -131,6 +131,11 @@ def test_the_helpers_get_equal_parts_of_the_rare_columns(count):
     entries = np.bincount(owners, shares * (shares <= 0.1))
     assert not owners[shares > 0.1].any() and len(entries) == count
     assert entries[0] < entries[1:].min() and entries[1:].max() < 1.05 * entries[1:].min()
+
+
+def test_an_l1_term_keeps_the_steps_on_one_thread(sharings):
+    result = sagopt.minimize(*near_duplicates(30), l1=0.01, method="point-saga", n_threads=2)
+    assert result.success and [len(one.parts) for one in sharings] == [1]
 
 
 def test_without_room_for_a_copy_the_steps_stay_on_one_thread(sharings, monkeypatch):
