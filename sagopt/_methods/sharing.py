@@ -52,7 +52,12 @@ def share_columns(problem: LinearProblem, rows: Rows, scales: Array | None) -> S
     if workers.team_size(rows.n, work * block / 6) == 1 or not _may_copy(problem):
         return alone
     owners = _deal(problem.rows.shares, common, count, solve / (4 * problem.K))
-    return Sharing(_copies(problem.rows, rows.center, owners), block, lag)
+    places = [np.flatnonzero(owners == part) for part in np.flatnonzero(np.bincount(owners))]
+    parts: list[tuple[core.Matrix, Array | None]] = [
+        ((some if rows.center is None else some.minus(rows.center[own])).kernel, own)
+        for some, own in zip(problem.rows.selected(*places), places, strict=True)
+    ]
+    return Sharing(parts, block, lag)
 
 
 def _schedule(problem: LinearProblem, rows: Rows, scales: Array | None) -> tuple[int, int, Array]:
@@ -111,18 +116,3 @@ def _may_copy(problem: LinearProblem) -> bool:
     except TooLargeError:
         return False
     return not problem.has_copy
-
-
-def _copies(
-    rows: Rows, center: Array | None, owners: Array
-) -> list[tuple[core.Matrix, Array | None]]:
-    places = [np.flatnonzero(owners == part) for part in np.flatnonzero(np.bincount(owners))]
-    copies: dict[int, Rows] = {}
-
-    def copy(thread: int, start: int, stop: int) -> None:
-        for part in range(start, stop):
-            some = rows.selected(places[part])
-            copies[part] = some if center is None else some.minus(center[places[part]])
-
-    rows.workers.run(copy, len(places), rows.values.size, len(places))
-    return [(copies[part].kernel, own) for part, own in enumerate(places)]

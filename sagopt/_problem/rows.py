@@ -104,7 +104,7 @@ class Rows:
         size = round(self.shares[chosen].sum() * self.n)
         require_memory(12 * size, "A copy of some columns of X", "Use method='point-saga'.")
         if self.sparse:
-            rows = self.selected(chosen)
+            rows = self.selected(chosen)[0]
         else:
             values = np.empty((self.n, len(chosen)), self.values.dtype)
             for piece in slices(0, self.n, 4 * len(chosen)):
@@ -113,16 +113,21 @@ class Rows:
         rows.scan()
         return rows
 
-    def selected(self, chosen: Array) -> "Rows":
-        """An unscanned copy of some sparse columns, in any order. It uses only this thread."""
-        size = round(self.shares[chosen].sum() * self.n) + 1
-        numbers = np.full(self.p, -1, np.int32)
-        numbers[chosen] = np.arange(len(chosen))
-        values, columns = np.empty(size, self.values.dtype), np.empty(size, np.int32)
-        starts = np.zeros(self.n + 1, np.int64)
-        for piece in slices(0, self.n, self.work()):
-            core.select(piece.start, piece.stop, self.kernel, numbers, values, columns, starts)
-        return Rows((self.n, len(chosen)), self.workers, values, columns, starts)
+    def selected(self, *groups: Array) -> list["Rows"]:
+        """An unscanned copy of each group of sparse columns, which may be in any order."""
+        n, numbers, copies = self.n, np.full((len(groups), self.p), -1, np.int32), []
+        for line, chosen in zip(numbers, groups, strict=True):
+            line[chosen] = np.arange(len(chosen))
+            size = round(self.shares[chosen].sum() * n) + 1
+            values, columns = np.empty(size, self.values.dtype), np.empty(size, np.int32)
+            copies.append((values, columns, np.zeros(n + 1, np.int64)))
+
+        def task(part: int, start: int, stop: int) -> None:
+            first, last = start - part * n, stop - part * n
+            core.select(first, last, self.kernel, numbers[part], *copies[part])
+
+        self.workers.run(task, len(groups) * n, self.work(), len(groups))
+        return [Rows((n, len(g)), self.workers, *c) for g, c in zip(groups, copies, strict=True)]
 
     def picked(self, rows: Array) -> Any:
         """A few sparse rows, as a SciPy array of float64."""
@@ -136,7 +141,7 @@ class Rows:
     def compacted(self, whole: "Rows") -> tuple["Rows", Array]:
         """An unscanned float32 copy, and the columns that it has.
 
-        Common sparse columns come first, so that they share cache lines. This is a view of `whole`.
+        Common sparse columns come first, to share cache lines. `whole` has their counts.
         """
         size, purpose = self.values.size, ("A float32 copy of X", "")
         if not self.sparse:

@@ -63,7 +63,7 @@ def test_the_kernel_takes_the_stale_steps_that_it_describes(form, block, lag, co
     ranges, places = [(0, 9), (9, 11), (11, 21)], np.arange(21)
     if checked.rows.sparse:
         places = rng.permutation(21)
-        parts = [checked.rows.selected(places[slice(*pair)]).kernel for pair in ranges]
+        parts = [checked.rows.selected(places[slice(*pair)])[0].kernel for pair in ranges]
     else:
         parts = [checked.rows.kernel.between(*pair) for pair in ranges]
     iterates = [core.Lazy(A, 1, 0.3, places[slice(*r)]) for A, r in zip(parts, ranges, strict=True)]
@@ -154,7 +154,7 @@ def copies(sharings, monkeypatch):
 
     def listed(*arguments):
         rows = selected(*arguments)
-        made.append(weakref.ref(rows.values))
+        made.extend(weakref.ref(some.values) for some in rows)
         return rows
 
     def entries():
