@@ -39,7 +39,7 @@ def share_columns(problem: LinearProblem, rows: Rows, scales: Array | None) -> S
     streams = scales is None and not rows.sparse
     per_entry = 0.5 if streams else 2 if rows.p * problem.K < CACHED else 4
     work, solve = rows.per_row * problem.K * per_entry, SOLVE * (1 + problem.K)
-    count = workers.team_size(rows.n, work)
+    count = workers.team_size(rows.n, work if rows.sparse else work / 3)  # a message for each row
     # Under L1 a column's step ends in a threshold, which must come before its next prediction.
     if problem.l1 or not (1 < count <= rows.p and problem.terms.in_kernels):
         return alone
