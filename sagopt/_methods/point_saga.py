@@ -69,6 +69,10 @@ class PointSaga(Solver):
         self.held: Array | None = None  # the w that the iterates hold
         self.spare: Array | None = None  # the one before, which the next pass may overwrite
 
+    @property
+    def lazy(self) -> bool:
+        return self.scales is None and not self.objective.l1
+
     @cached_property
     def sharing(self) -> Sharing:
         return share_columns(self.objective, self.rows, self.scales)
@@ -77,7 +81,7 @@ class PointSaga(Solver):
     def iterates(self) -> list[core.Iterate]:
         """One for each thread that shares the steps."""
         problem, parts = self.objective, self.sharing.parts
-        if self.scales is None and not problem.l1:
+        if self.lazy:
             return [core.Lazy(X, problem.K, problem.l2, own) for X, own in parts]
         penalty = problem.l2, problem.l1
         columns = 1.0 if self.scales is None else self.scales, rarities(self.rows)
@@ -113,7 +117,7 @@ class PointSaga(Solver):
             self.start(guess)
         if isinstance(last, PointSaga):
             self.curvatures, self.boost = last.curvatures, last.boost
-            if last.scales is None and self.scales is None:
+            if last.lazy and self.lazy:
                 self.sharing = last.sharing
             last._release()
 

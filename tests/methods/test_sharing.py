@@ -138,6 +138,15 @@ def test_an_l1_term_keeps_the_steps_on_one_thread(sharings):
     assert result.success and [len(one.parts) for one in sharings] == [1]
 
 
+def test_an_l1_fit_of_a_path_does_not_inherit_shared_columns(sharings):
+    (X, y), penalties = near_duplicates(30), {"l2": [0.1, 0.01], "l1": [0.0, 0.004]}
+    path = sagopt.minimize_path(X, y, **penalties, method="point-saga", n_threads=2, rng=0)
+    expected = sagopt.minimize(X, y, l2=0.01, l1=0.004, method="newton", tol=1e-12)
+    assert path[-1].success
+    assert_array_equal(path[-1].x == 0, expected.x == 0)
+    assert [len(one.parts) for one in sharings] == [2, 1]
+
+
 def test_without_room_for_a_copy_the_steps_stay_on_one_thread(sharings, monkeypatch):
     def refuse(*_):
         raise _memory.TooLargeError
