@@ -89,8 +89,7 @@ class Lassos:
 
     @cached_property
     def residuals(self) -> Residuals:
-        y, offsets = self.problem.terms.y, self.problem.terms.offsets
-        return Residuals(self.problem, (y if offsets is None else y - offsets.ravel())[:, None])
+        return Residuals(self.problem, self.problem.terms.less_offsets())
 
     def sweeps(self, penalties: list[Penalty]) -> Iterator[Sweep]:
         """They share their factors and bounds with the problem's penalty."""

@@ -185,7 +185,7 @@ class LinearProblem(LinearObjective):
         rows, order = self.near, np.arange(self.p)
         if self.K == 1 and 1e-60 < self.row_size < 1e60:  # within the range of float32
             with suppress(TooLargeError):
-                rows, order = rows.compacted(self.rows)
+                rows, order = rows.compacted(self.rows.shares)
         return rows, np.append(order, self.p)
 
     @property

@@ -138,10 +138,10 @@ class Rows:
         arrays = self.values[at].astype(np.float64), self.columns[at], starts
         return csr_array(arrays, shape=(len(rows), self.p))
 
-    def compacted(self, whole: "Rows") -> tuple["Rows", Array]:
+    def compacted(self, shares: Array) -> tuple["Rows", Array]:
         """An unscanned float32 copy, and the columns that it has.
 
-        Common sparse columns come first, to share cache lines. `whole` has their counts.
+        Sparse columns are numbered by their `shares`, so that the common ones share cache lines.
         """
         size, purpose = self.values.size, ("A float32 copy of X", "")
         if not self.sparse:
@@ -153,7 +153,9 @@ class Rows:
                 block = self.values[piece]
                 values[piece] = block if self.center is None else block - self.center
             return Rows((self.n, self.p), self.workers, values), np.arange(self.p)
-        order = whole.commonest_first[: max(np.count_nonzero(whole.shares), 1)]
+        # A stable argsort would take ten times as long.
+        keys = np.rint((1 - shares) * self.n).astype(np.int64) * self.p + np.arange(self.p)
+        order = np.sort(keys)[: max(np.count_nonzero(shares), 1)] % self.p
         numbers = np.zeros(self.p, np.int32)
         numbers[order] = np.arange(len(order))
         require_memory(8 * size, *purpose)
@@ -252,11 +254,6 @@ class Rows:
     def shares(self) -> Any:
         """For each column, the share of rows that store an entry."""
         return self.counts.sum(axis=0) / self.n if self.sparse else np.ones(self.p)
-
-    @cached_property
-    def commonest_first(self) -> Array:
-        keys = np.rint((1 - self.shares) * self.n).astype(np.int64) * self.p + np.arange(self.p)
-        return np.sort(keys) % self.p  # a stable argsort takes ten times as long
 
     @cached_property
     def counts(self) -> Array:

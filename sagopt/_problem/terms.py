@@ -57,6 +57,10 @@ class Terms:
         """Of the classes, without the weights."""
         return self._compute(np.ascontiguousarray(u), 3, self.K)
 
+    def less_offsets(self) -> Array:
+        """The targets that least squares leaves for X x + b to fit, as a column."""
+        return (self.y if self.offsets is None else self.y - self.offsets.ravel())[:, None]
+
     def weighted(self, array: Array) -> Array:
         """An array with one line per row, times the rows' weights."""
         return array if self.weights is None else (array.T * self.weights).T

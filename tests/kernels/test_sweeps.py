@@ -147,7 +147,7 @@ def test_the_compact_copys_hessian_product(p, per_row):
     rng, n = np.random.default_rng(0), 200
     X = sparse.random_array((n, p), density=min(per_row / p, 1), format="csr", random_state=rng)
     rows = check_matrix(X, _workers.Workers(1))
-    compact, order = rows.compacted(rows)
+    compact, order = rows.compacted(rows.shares)
     listed, h = np.flatnonzero(rng.random(n) < 0.6), rng.random(n)
     w = rng.normal(size=(len(order) + 1, 1))
     A = sparse.hstack([X[:, order], np.ones((n, 1))], format="csr")[listed]

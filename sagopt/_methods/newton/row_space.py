@@ -90,10 +90,8 @@ class RowSpaceNewton(Newton):
 
 def _ridge(problem: LinearProblem, Z: Array) -> Array | None:
     """Least squares on the columns Z in closed form, or None if rounding would spoil it."""
-    terms, n = problem.terms, problem.n
-    y = terms.y if terms.offsets is None else terms.y - terms.offsets.ravel()
-    weights = problem.fixed_bends.h
-    A = np.concatenate([Z, y[:, None]], axis=1)
+    n, weights = problem.n, problem.fixed_bends.h
+    A = np.concatenate([Z, problem.terms.less_offsets()], axis=1)
     means = weights[:, 0] @ A * (problem.fit_intercept / n)
     A -= means
     A *= np.sqrt(weights)
