@@ -85,7 +85,7 @@ class Workers:
         self._team: core.Team | None = None
         self._rest = self._next_rest = 0  # teams that get no helpers, since the cores are busy
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
-        self._bell = core.Bell()
+        self._bell, self._done = core.Bell(), core.Bell()  # for a new job, and a finished one
 
     def __enter__(self) -> "Workers":
         self._inside = True
@@ -146,8 +146,10 @@ class Workers:
             for part, future in enumerate(futures, 1):
                 if future.cancel():  # its helper has not got a core yet, or there is none
                     run_part(part)
-                else:
-                    _awaited(future)
+                    continue
+                if not future.done():
+                    self._done.linger(LINGER)
+                _awaited(future)
         except BaseException:
             abandoned = True
             wait([future for future in futures if not future.cancel()])
@@ -194,7 +196,7 @@ class Workers:
             self._holds_blas = True
             _blas.hold()
         while len(self._threads) < min(parts, self.count) - 1:
-            if (thread := _started(partial(_serve, self._jobs, self._bell))) is None:
+            if (thread := _started(partial(_serve, self._jobs, self._bell, self._done))) is None:
                 break
             self._threads.append(thread)
         if (seating := (core.current_core(), len(self._threads))) != self._seating:
@@ -206,10 +208,9 @@ def _nothing(part: int, start: int, stop: int) -> None:
     pass
 
 
-def _serve(jobs: "SimpleQueue[Callable[[], None] | None]", bell: core.Bell) -> None:
+def _serve(jobs: "SimpleQueue[Callable[[], None] | None]", bell: core.Bell, done: core.Bell) -> None:
     while (job := jobs.get()) is not None:
         job()
         del job  # it holds the caller's arrays
-        if jobs.empty():
-            bell.linger(LINGER)
+        bell.linger(LINGER * jobs.empty(), done)
     jobs.put(None)  # for the next thread

@@ -46,7 +46,7 @@ class Matrix:
 
 class Bell:
     def ring(self) -> None: ...
-    def linger(self, seconds: float) -> None: ...
+    def linger(self, seconds: float, other: Bell | None = None) -> None: ...
 
 class Team:
     parts: int
@@ -240,11 +240,23 @@ def gather_columns(
 def measure_columns(
     start: int, stop: int, T: Matrix, slots: Array, h: Array, sums: Array, squares: Array
 ) -> None: ...
+def multiply_bands(
+    team: Team,
+    T: Matrix,
+    cuts: Array,
+    listed: Array,
+    by_row: Array,
+    by_column: list[Array],
+    transposed: bool,
+) -> None: ...
+
+DESCENT_MAIL: int
+
 def descend_columns(
     team: Team,
     T: Matrix,
     cuts: Array,
-    order: Array,
+    listed: Array,
     h: Array,
     sums: Array,
     means: Array,
@@ -254,5 +266,6 @@ def descend_columns(
     slopes: Array,
     total: float,
     uniform: bool,
+    block_entries: int,
 ) -> tuple[float, float]: ...
 def predict_exactly(start: int, stop: int, X: Matrix, w: Array, u: Array) -> None: ...

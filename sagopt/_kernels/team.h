@@ -7,6 +7,7 @@
 
 #define CAN_SPIN 1
 #define signal_now(place, value) __atomic_store_n(place, value, __ATOMIC_RELEASE)
+#define count_up(place) __atomic_fetch_add(place, 1, __ATOMIC_RELEASE)
 #define signalled(place) __atomic_load_n(place, __ATOMIC_ACQUIRE)
 #if defined(__x86_64__) || defined(__i386__)
 #define relax() __builtin_ia32_pause()
@@ -25,6 +26,7 @@ static double seconds_now(void) {
 #else /* no helper joins, so the leader does every part */
 #define CAN_SPIN 0
 #define signal_now(place, value) (*(place) = (value))
+#define count_up(place) (++*(place))
 #define signalled(place) (*(place))
 #define relax() ((void)0)
 #define sched_yield() ((void)0)

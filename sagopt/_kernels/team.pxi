@@ -9,6 +9,7 @@ from cpython.ref cimport PyObject
 cdef extern from "team.h" nogil:
     const bint CAN_SPIN
     void signal_now(int64_t *place, int64_t value)
+    void count_up(int64_t *place)
     int64_t signalled(const int64_t *place)
     double await_change(const int64_t *place, int64_t old)
     double seconds_now()
@@ -38,13 +39,15 @@ cdef class Bell:
     cdef int64_t rings
 
     def ring(self):
-        signal_now(&self.rings, self.rings + 1)
+        count_up(&self.rings)
 
-    def linger(self, double seconds):
-        """Until the next ring, at the latest."""
+    def linger(self, double seconds, Bell other=None):
+        """Until the next ring, at the latest. It rings `other` once the GIL is free."""
         cdef int64_t heard = self.rings
         cdef double end = seconds_now() + seconds
         with nogil:
+            if other is not None:
+                count_up(&other.rings)
             while CAN_SPIN and signalled(&self.rings) == heard and seconds_now() < end:
                 sched_yield()
 

@@ -58,13 +58,6 @@ class ColumnStore:
 
         self.rows.workers.run(task, self.rows.n, 4 * len(new))
 
-    def cuts(self, columns: Array, parts: int) -> Array:
-        """Where each column starts in `lines`, and where each of at most so many bands ends."""
-        counts = self.rows.counts[:, columns]
-        places = np.vstack([self.starts[self.slots[columns]], counts]).cumsum(axis=0)
-        parts = min(parts, len(counts))
-        return np.ascontiguousarray(places[len(counts) * np.arange(parts + 1) // parts].T)
-
     def _make_room(self, used: int, size: int) -> None:
         if size <= len(self.values):
             return

@@ -15,6 +15,7 @@ from sagopt import _workers
 from sagopt._input.matrix import check_matrix
 from sagopt._kernels import core
 from sagopt._methods.newton import coordinate, model
+from sagopt._problem import bands
 from sagopt._run import choose
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
@@ -68,6 +69,7 @@ def posed(kind, monkeypatch, n=301, p=23):
 @pytest.mark.parametrize("n_threads", [2, 3, 4])
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if KINDS[kind][0] != "point-saga"])
 def test_shared_steps_are_those_of_one_thread(kind, n_threads, teams, monkeypatch):
+    monkeypatch.setattr(bands, "BLOCK_ENTRIES", 0)  # test_descent.py has the blocks
     problem, fit = posed(kind, monkeypatch)
     for X in storages(problem.X).values():
         alone = fit(X, tol=0, max_passes=2, n_threads=1)
@@ -128,6 +130,16 @@ def test_a_lingering_thread_frees_the_gil_and_hears_the_bell():
     thread.start()
     for _ in range(2000):  # a ring before it begins does not count
         bell.ring()
+        thread.join(0.01)
+    assert not thread.is_alive()
+
+
+def test_a_thread_that_begins_to_linger_can_ring_another_bell():
+    bell, other = core.Bell(), core.Bell()
+    thread = threading.Thread(target=other.linger, args=(120,), daemon=True)
+    thread.start()
+    for _ in range(2000):
+        bell.linger(0, other)
         thread.join(0.01)
     assert not thread.is_alive()
 

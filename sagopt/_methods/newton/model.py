@@ -1,7 +1,6 @@
 """The quadratic model of the mean loss on a working set, minimised by coordinate descent."""
 
 import math
-from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -10,10 +9,10 @@ from sagopt._kernels import core
 from sagopt._methods.newton.exact import exact_step, exact_work
 from sagopt._methods.newton.free import SWEEPS, FreeModel
 from sagopt._methods.quadratic import penalty_table
+from sagopt._problem.bands import Bands
 from sagopt._problem.bends import Bends
 from sagopt._problem.linear import LinearProblem
 from sagopt._problem.objective import Sweep
-from sagopt._workers import slices
 
 MEMORY = 5  # sweeps between extrapolations, as in Bertrand and Massias (2021)
 LONGEST = 300  # sweeps in one step, so that the pass loop keeps control
@@ -28,23 +27,14 @@ class WorkingModel:
     def __init__(self, problem: LinearProblem, here: Sweep, bends: Bends, columns: Array) -> None:
         assert here.slopes is not None
         self.problem, self.bends, self.columns = problem, bends, columns
-        self.lines, self.slots = problem.store.lines, problem.store.slots[columns]
-        self.lengths = problem.store.lengths[columns]
+        self.bands = Bands(problem.store, columns)
         self.penalty = problem.penalty.at(columns)
         self.table = penalty_table(self.penalty, len(columns), scale=problem.n)
         self.x, self.b = here.w[columns].T.copy(), np.zeros(problem.K)
         self.slopes = here.slopes.T.copy()
         self.h = np.ascontiguousarray(bends.diagonal().T)
         self.uniform = problem.quadratic and problem.terms.weights is None
-        self.sums, squares = np.empty((2, *self.x.shape))
-        self.workers, length = problem.rows.workers, float(self.lengths.mean())
-        self.cuts = problem.store.cuts(columns, self.workers.team_size(len(columns), 2 * length))
-
-        def measure(part: int, start: int, stop: int) -> None:
-            for lines in zip(self.h, self.sums, squares, strict=True):
-                core.measure_columns(start, stop, self.lines.kernel, self.slots, *lines)
-
-        self.workers.run(measure, len(columns), (10 + length) * problem.K)
+        self.sums, squares = self.bands.moments(self.h)
         self.totals = np.maximum(self.h.sum(axis=1), 1e-300)
         self.means = self.sums * (problem.fit_intercept / self.totals[:, None])
         self.curvatures = np.maximum(squares - self.means * self.sums, 1e-12 * squares)
@@ -67,8 +57,9 @@ class WorkingModel:
 
     def begin(self, guess: Array | None) -> float:
         """Go to the guess if it is better, and sweep once. Returns twice the fall."""
-        self.fall = 0.0 if guess is None else self._jump(guess.T)
-        self.last = self._sweep(self.order)
+        with self.bands.team():
+            self.fall = 0.0 if guess is None else self._jump(guess.T)
+            self.last = self._sweep(self.order)
         return self.fall + self.last
 
     def finish(self, share: float) -> None:
@@ -81,30 +72,32 @@ class WorkingModel:
             active = self.order[self.penalty.smooth(self.x.T)[self.order].any(axis=1)]
             # At the end, what the rest would cost at this rate is the better guide.
             ahead = 1 + (last > 1e4 * goal) if left else _ratio_left(first, last, goal)
-            if (self.work - self.solved) * ahead > self._exact_work(active):
+            if exact := (self.work - self.solved) * ahead > self._exact_work(active):
                 self._solve_exactly(np.sort(active))
-            elif active.size and self.work - self.iterated > SWEEPS * self._product_work(active):
-                self._solve_iteratively(np.sort(active), goal)
-            else:
-                self._extrapolate(active, goal)
-            last = self._sweep(self.order)
+            with self.bands.team():
+                if not exact:
+                    self._accelerate(active, goal)
+                last = self._sweep(self.order)
             goal = max(goal, share * last)
 
-    def _team(self) -> AbstractContextManager[core.Team]:
-        return self.workers.team(self.cuts.shape[1] - 1, 2)
+    def _accelerate(self, active: Array, goal: float) -> None:
+        if active.size and self.work - self.iterated > SWEEPS * self._product_work(active):
+            self._solve_iteratively(np.sort(active), goal)
+        else:
+            self._extrapolate(active, goal)
 
     def _sweep(self, order: Array) -> float:
         """Visit these columns for each class. Returns about twice the fall in the model."""
-        fall, P, entries = 0.0, self.bends.P, float(self.lengths[order].sum())
-        self.work += (2 * entries + 20 * len(order)) * len(self.x)
+        fall, P, bands = 0.0, self.bends.P, self.bands
+        self.work += self._product_work(order) + 20 * len(order) * len(self.x)
         for k, (x, slopes) in enumerate(zip(self.x, self.slopes, strict=True)):
             before, total = None if P is None else slopes.copy(), float(slopes.sum())
-            with self._team() as team:
-                for piece in slices(0, len(order), 20 + 2 * entries / max(len(order), 1)):
+            with bands.team() as team:
+                for piece in bands.pieces(order, 2):
                     total, more = core.descend_columns(
-                        *(team, self.lines.kernel, self.cuts, order[piece], self.h[k]),
+                        *(team, bands.lines.kernel, bands.cuts, order[piece], self.h[k]),
                         *(self.sums[k], self.means[k], self.curvatures[k], self.table, x, slopes),
-                        *(total, self.uniform),
+                        *(total, self.uniform, bands.block_entries),
                     )
                     fall += more
             if P is not None:
@@ -120,11 +113,10 @@ class WorkingModel:
     def _extrapolate(self, active: Array, goal: float) -> None:
         """Anderson's method: the combination of some iterates whose changes cancel best."""
         points = [self.x.copy()]
-        with self._team():
-            for _ in range(MEMORY):
-                if self._sweep(active) <= goal / 2:
-                    return
-                points.append(self.x.copy())
+        for _ in range(MEMORY):
+            if self._sweep(active) <= goal / 2:
+                return
+            points.append(self.x.copy())
         stack = np.array(points).reshape(MEMORY + 1, -1)
         changes = np.diff(stack, axis=0) * np.sqrt(self.curvatures.ravel())
         gram = changes @ changes.T
@@ -140,9 +132,9 @@ class WorkingModel:
         moved = np.flatnonzero((x != self.x).any(axis=0))
         if not (moved.size and np.isfinite(x).all()):
             return 0.0
-        self.work += float(self.lengths[moved].sum()) * len(x)
-        change = np.ascontiguousarray((x - self.x).T[moved])
-        v = self.lines.transposed_times(change, self.slots[moved])[:-1]
+        self.work += float(self.bands.lengths[moved].sum()) * len(x)
+        change = (x - self.x).T[moved]
+        v = self.bands.times(moved, change)
         shift = -(self.means[:, moved] * change.T).sum(axis=1)
         if len(x) == 1:
             shift -= self.problem.fit_intercept * self.slopes.sum() / self.totals
@@ -170,18 +162,18 @@ class WorkingModel:
         self._jump(x)
 
     def _product_work(self, active: Array) -> float:
-        return 2 * float(self.lengths[active].sum()) * len(self.x)
+        return 2 * float(self.bands.lengths[active].sum()) * len(self.x)
 
     def _solve_iteratively(self, active: Array, goal: float) -> None:
-        slots, means = self.slots[active], self.means[:, active].T
+        means = self.means[:, active].T
         work = self._product_work(active)
 
         def pulls(slopes: Array) -> Array:
-            return self.lines.times(slopes, slots) - means * slopes.sum(axis=0)
+            return self.bands.transposed_times(active, slopes) - means * slopes.sum(axis=0)
 
         def product(d: Array) -> Array:
             self.work += work
-            v = self.lines.transposed_times(np.ascontiguousarray(d), slots)[:-1]
+            v = self.bands.times(active, d)
             return pulls(self.bends.times(v - (means * d).sum(axis=0)))
 
         x, n, penalty = self.x.copy(), self.problem.n, self.penalty.at(active)
