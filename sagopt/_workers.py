@@ -23,6 +23,7 @@ LINGER = 3e-3  # seconds that a helper stays awake. That spans most gaps between
 LARGEST_TEAM = 4  # for steps of one row or column, whose leader hears from each part in turn
 
 T = TypeVar("T")
+Job = Callable[[], None]
 
 
 def slices(start: int, stop: int, work: float, multiple: int = 1) -> Iterator[slice]:
@@ -44,7 +45,7 @@ def interruptibly(function: Callable[[], T], work: float) -> T:
     return _awaited(future)
 
 
-def _started(function: Callable[[], None]) -> Thread | None:
+def _started(function: Job) -> Thread | None:
     """None if there is no thread to be had, as in Python 3.12 once the main thread has ended."""
     thread = Thread(target=function, name="sagopt", daemon=True)
     try:
@@ -84,7 +85,7 @@ class Workers:
         self._inside = self._holds_blas = False
         self._team: core.Team | None = None
         self._rest = self._next_rest = 0  # teams that get no helpers, since the cores are busy
-        self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self._jobs: SimpleQueue[Job | None] = SimpleQueue()
         self._bell, self._done = core.Bell(), core.Bell()  # for a new job, and a finished one
 
     def __enter__(self) -> "Workers":
@@ -187,7 +188,7 @@ class Workers:
         elif team.delegated:
             self._next_rest //= 2
 
-    def _send(self, job: Callable[[], None] | None) -> None:
+    def _send(self, job: Job | None) -> None:
         self._jobs.put(job)
         self._bell.ring()
 
@@ -208,7 +209,7 @@ def _nothing(part: int, start: int, stop: int) -> None:
     pass
 
 
-def _serve(jobs: "SimpleQueue[Callable[[], None] | None]", bell: core.Bell, done: core.Bell) -> None:
+def _serve(jobs: "SimpleQueue[Job | None]", bell: core.Bell, done: core.Bell) -> None:
     while (job := jobs.get()) is not None:
         job()
         del job  # it holds the caller's arrays

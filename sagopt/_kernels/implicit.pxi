@@ -157,8 +157,6 @@ def implicit_steps(
         while done < count:
             if shared and at == 0:
                 team.post(order)
-                memset(answer, 0, 8 * width)
-                team.collect(answer)
             prefetch_ahead(X, terms, &rows[done], count - done, &table[0, 0])
             if done + AHEAD < count:
                 i = rows[done + AHEAD]
@@ -175,6 +173,9 @@ def implicit_steps(
             if fetching:
                 X.fetch_first_part(&rows[done], count - done)
             if shared:
+                if at == 0:  # as late as it can be, so that the messages travel meanwhile
+                    memset(answer, 0, 8 * width)
+                    team.collect(answer)
                 T += answer[at]
                 for k in range(K):
                     u[k] += answer[at + 1 + k]

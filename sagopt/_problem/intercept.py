@@ -14,24 +14,21 @@ from sagopt._problem.line import line_minimum
 InterceptTerms: TypeAlias = Callable[[Array], tuple[Array, float, Callable[[], Array]]]
 
 
-def class_hessian(pairs: Array, K: int) -> Array:
-    """The K x K Hessian in the predictions, from one curvature for each pair of classes."""
-    if K == 1:
-        return pairs[None]
-    hessian = np.zeros((K, K, *pairs.shape[1:]))
-    later, earlier = np.tril_indices(K, -1)
-    hessian[later, earlier] = hessian[earlier, later] = -pairs
-    hessian[range(K), range(K)] = -hessian.sum(axis=1)
-    return hessian
-
-
 def joint_hessian(pairs: Array, K: int) -> Array:
-    """The Hessian in all the coefficients, class by class, from one matrix for each pair."""
-    return (
-        pairs[0]
-        if K == 1
-        else class_hessian(pairs, K).swapaxes(1, 2).reshape(K * len(pairs[0]), -1)
-    )
+    """The Hessian in all the coefficients, class by class, from one matrix for each pair.
+
+    A pair's block is minus its matrix, and the blocks in a line add up to zero.
+    """
+    if K == 1:
+        return pairs[0]
+    size, own, numbers = len(pairs[0]), np.arange(K), np.zeros((K, K), np.int64)
+    later, earlier = np.tril_indices(K, -1)
+    numbers[later, earlier] = numbers[earlier, later] = np.arange(len(pairs))
+    lines = size * numbers[:, None] + np.arange(size)[:, None]
+    H = (-pairs).reshape(-1, size).take(lines, axis=0)
+    H[own, :, own] = 0
+    H[own, :, own] = -np.einsum("kimj->kij", H)
+    return H.reshape(K * size, -1)
 
 
 def best_shift(terms: InterceptTerms, b: Array) -> Array:
@@ -75,7 +72,8 @@ def _newton_step(slope: Array, pairs: Array, K: int, stride: float) -> Array:
     if K == 1:
         return -slope / pairs
     # Adding one number to every class's intercept changes nothing, so the Hessian is singular.
-    step = np.linalg.solve(class_hessian(pairs, K) + 1e-12 * pairs.max() * np.eye(K), -slope)
+    H = joint_hessian(pairs[:, None, None], K)
+    step = np.linalg.solve(H + 1e-12 * pairs.max() * np.eye(K), -slope)
     return step - step.mean()
 
 
