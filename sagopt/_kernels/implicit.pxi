@@ -158,11 +158,11 @@ def implicit_steps(
             if shared and at == 0:
                 team.post(order)
             prefetch_ahead(X, terms, &rows[done], count - done, &table[0, 0])
-            if done + AHEAD < count:
-                i = rows[done + AHEAD]
-                prefetch(&curvatures[i])
-                prefetch(&norms[i])
-                prefetch(&q[i])
+            if <size_t>(count - done) % BURST == 0:
+                for k in range(done + AHEAD, min(done + AHEAD + BURST, count)):
+                    prefetch(&curvatures[rows[k]])
+                    prefetch(&norms[rows[k]])
+                    prefetch(&q[rows[k]])
             if K > 1 and done + 1 < count:
                 prefetch_bytes(<char *>&table[rows[done + 1], 0], 8 * K)
             i = rows[done]
