@@ -85,6 +85,7 @@ class Workers:
         self._inside = self._holds_blas = False
         self._team: core.Team | None = None
         self._rest = self._next_rest = 0  # teams that get no helpers, since the cores are busy
+        self._arrears = 0.0  # passed from team to team, since many are too brief to judge
         self._jobs: SimpleQueue[Job | None] = SimpleQueue()
         self._bell, self._done = core.Bell(), core.Bell()  # for a new job, and a finished one
 
@@ -173,6 +174,7 @@ class Workers:
             yield self._team
             return
         team = self._team = core.Team(parts, width)
+        team.waited = self._arrears
         try:
             if parts > 1:
                 self._hire(parts)
@@ -183,9 +185,11 @@ class Workers:
         finally:
             team.dismiss()
             self._team = None
+        if team.delegated:
+            self._arrears = min(team.arrears(), core.PATIENCE)
         if team.crowded:
             self._rest, self._next_rest = self._next_rest, min(2 * self._next_rest + 1, 100)
-        elif team.delegated:
+        elif team.delegated and not self._arrears:
             self._next_rest //= 2
 
     def _send(self, job: Job | None) -> None:

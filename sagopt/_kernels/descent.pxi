@@ -11,6 +11,7 @@ cdef enum:
     # An order has the first place and the size of two blocks in the list, and then some moves.
     MOVED, MOVES, ASKED, ASKS, HEAD
     BLOCK = 10  # columns at most, so that an order fills two cache lines
+    PROBATION = 16  # good blocks that earn one more column, after one was undone
 
 DESCENT_MAIL = HEAD + BLOCK
 
@@ -84,7 +85,7 @@ def descend_columns(
     the same. Returns the new total, and twice the fall in the model.
     """
     cdef Py_ssize_t j, k, asks, moves = 0, at = 0, parts = team.parts
-    cdef Py_ssize_t most = BLOCK if block_entries else 1, widest = most
+    cdef Py_ssize_t most = BLOCK if block_entries else 1, credit = most * PROBATION
     cdef double slope, move, overlap, fall = 0, before = total
     cdef double promised = 0, expected = 0  # of the last block: its fall, and `met` with no overlap
     cdef double[HEAD + BLOCK] order
@@ -99,7 +100,7 @@ def descend_columns(
     team.assign(bands)
     with nogil:
         while moves or at < listed.shape[0]:
-            asks = min(widest, listed.shape[0] - at)
+            asks = min(credit // PROBATION, most, listed.shape[0] - at)
             if asks > 1:
                 asks = block_size(cuts, &listed[at], asks, block_entries)
             order[MOVED], order[MOVES], order[ASKED], order[ASKS] = at - moves, moves, at, asks
@@ -110,10 +111,10 @@ def descend_columns(
                 for k in range(moves):
                     x[listed[at + k]], order[HEAD + k] = old[k], -order[HEAD + k]
                 team.step(order, answer)
-                widest, moves, total, promised = moves // 2, 0, before, 0
+                credit, moves, total, promised = moves // 2 * PROBATION, 0, before, 0
                 continue
             fall += promised - overlap
-            widest, before, promised, expected = min(widest + 1, most), total, 0, 0
+            credit, before, promised, expected = credit + 1, total, 0, 0
             for k in range(asks):
                 j = listed[at + k]
                 old[k], slope = x[j], answer[1 + k] - means[j] * before

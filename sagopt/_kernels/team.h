@@ -39,14 +39,17 @@ static double seconds_now(void) {
 #define core_now() (-1)
 #endif
 
+static inline int changes_within(int spins, const int64_t *place, int64_t old) {
+    for (; spins > 0 && signalled(place) == old; spins--) relax();
+    return spins > 0;
+}
+
 /* Wait until *place differs from `old`. After some microseconds the other thread is taken to lack a
- * core, and is offered this one. Returns the seconds spent so. */
+ * core, and is offered this one. Returns the seconds waited if it came to that, or else 0. */
 static inline double await_change(const int64_t *place, int64_t old) {
-    for (int spins = 0; spins < 1000; spins++) {
-        if (signalled(place) != old) return 0;
-        relax();
-    }
+    if (changes_within(100, place, old)) return 0; /* most waits are too short to read the clock */
     double start = seconds_now();
+    if (changes_within(900, place, old)) return 0;
     while (signalled(place) == old) sched_yield();
     return seconds_now() - start;
 }

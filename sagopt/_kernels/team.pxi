@@ -21,6 +21,9 @@ cdef enum:
     SLOTS = 4  # orders that may await their answers
     GONE = -1  # in a seat or an order, it sends the helper away
 
+cdef double patience = 5e-3  # seconds of `arrears` that a team bears: one stall proves nothing
+PATIENCE = patience
+
 cdef struct Mail:  # a short one is a single cache line
     int64_t turn
     PyObject *job
@@ -80,7 +83,8 @@ cdef class Team:
     cdef readonly bint crowded  # the helpers were sent away, since they seemed to lack cores
     cdef bint dismissed
     cdef Py_ssize_t width
-    cdef double started, waited
+    cdef double started
+    cdef public double waited  # seconds, which may begin at the `arrears` of the team before
     cdef int64_t posted, collected  # the latest turns. The slots begin with turns below SLOTS
     cdef double[:, ::1] orders, answers  # SLOTS lines for each part
     cdef double[:, ::1] drafts, seats  # one line for each
@@ -196,9 +200,12 @@ cdef class Team:
                 total[k] += answer.numbers[k]
         if waited:
             self.waited += waited
-            # Past that, working alone would have been as quick. One stall proves nothing.
-            if self.waited > 5e-3 + 0.4 * (seconds_now() - self.started):
+            if self.arrears() > patience:
                 self.take_over()
+
+    cpdef double arrears(self) noexcept nogil:
+        """The seconds of waiting past those at which working alone would have been as quick."""
+        return max(self.waited - 0.4 * (seconds_now() - self.started), 0.0)
 
     cdef void take_over(self) noexcept nogil:
         """Send the helpers away, and wait for them to let go of their jobs."""

@@ -198,6 +198,27 @@ def test_helpers_are_asked_ever_less_often_while_the_cores_stay_busy(monkeypatch
     assert asked == [0, 1, 3, 7, 15]
 
 
+def test_waiting_adds_up_over_teams_that_are_each_too_brief_to_judge(monkeypatch):
+    inherited, changes = [], iter([1e-3, 1e-3, -5e-4, -1, 1e-3, 1, 0])
+
+    class Brief:
+        crowded, delegated = False, 1
+
+        def __init__(self, parts, width):
+            self.serve = self.dismiss = lambda *_: None
+
+        def arrears(self):
+            inherited.append(self.waited)
+            return max(self.waited + next(changes), 0)
+
+    monkeypatch.setattr(core, "Team", Brief)
+    with _workers.Workers(2) as workers:
+        for _ in range(7):
+            with workers.team(2, 1):
+                pass
+    assert_allclose(inherited, [0, 1e-3, 2e-3, 1.5e-3, 0, 1e-3, core.PATIENCE])
+
+
 @pytest.mark.parametrize("K", [1, 4])
 @pytest.mark.parametrize("parts", [1, 3])
 @pytest.mark.parametrize("form", FORMS)
