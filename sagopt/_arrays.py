@@ -22,6 +22,11 @@ def column_sums(array: Array) -> Array:
     return np.ascontiguousarray(array.T).sum(axis=1)
 
 
+def nonzero_lines(x: Array) -> Array:
+    """The numbers of the lines of a table that are not all zero."""
+    return np.nonzero(x[:, 0] != 0 if x.shape[1] == 1 else x.any(axis=1))[0]
+
+
 def golden_fractions(start: int, stop: int) -> Array:
     """Numbers spread evenly over [0, 1) with no period: multiples of the golden ratio, modulo 1."""
     multiples = np.arange(start, stop) * 0.6180339887

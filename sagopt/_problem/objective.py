@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sagopt._arrays import EPS, Array, dot, largest
+from sagopt._arrays import EPS, Array, dot, largest, nonzero_lines
 from sagopt._cached import cached_property
 from sagopt._problem.intercept import InterceptTerms, best_shift
 from sagopt._problem.penalty import Penalty
@@ -169,15 +169,16 @@ class Objective:
 
     def penalty_landing(self, w: Array, step: Array) -> Array:
         """w + step, exactly on any kink or bound that it was meant to reach."""
-        new, penalty = w + step, self.penalty
-        if penalty.kinked:
-            x, rounding = new[:-1], np.abs(step[:-1])
-            rounding *= 4 * EPS
+        new = w + step
+        if self.penalty.kinked:
+            moved = nonzero_lines(step[:-1])
+            x, rounding, penalty = new[moved], 4 * EPS * np.abs(step[moved]), self.penalty.at(moved)
             x[np.abs(x) < rounding] = 0
             for bound in (penalty.lower, penalty.upper) if penalty.bounded else ():
                 np.copyto(x, bound, where=np.abs(x - bound) < rounding)
+            new[moved] = x
             if self.K > 1:
-                penalty.level(x)
+                self.penalty.level(new[:-1])
         return self.feasible(new)
 
     def settled(self, w: Array) -> Array:

@@ -94,8 +94,8 @@ class Rows:
             self._aside = chosen, rows
         return rows
 
-    def of_columns(self, chosen: Array) -> "Rows":
-        """A scanned copy of some columns, which must be in order."""
+    def of_columns(self, chosen: Array, scanned: bool = True) -> "Rows":
+        """A copy of some columns, which must be in order. Only a `scanned` one has norms."""
         if self._aside is not None and np.array_equal(self._aside[0], chosen):
             return self._aside[1]
         if not chosen.size:
@@ -110,7 +110,8 @@ class Rows:
             for piece in slices(0, self.n, 4 * len(chosen)):
                 self.values[piece].take(chosen, axis=1, out=values[piece], mode="clip")
             rows = Rows(values.shape, self.workers, values)
-        rows.scan()
+        if scanned:
+            rows.scan()
         return rows
 
     def selected(self, *groups: Array) -> list["Rows"]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sagopt._arrays import Array
+from sagopt._arrays import Array, nonzero_lines
 from sagopt._kernels import core
 from sagopt._memory import require_memory
 from sagopt._problem.rows import Rows
@@ -74,7 +74,7 @@ class ColumnStore:
 
     def times(self, x: Array) -> Array:
         """X x, in a time that depends only on the columns in use."""
-        columns = np.nonzero(x[:, 0] != 0 if x.shape[1] == 1 else x.any(axis=1))[0]
+        columns = nonzero_lines(x)
         if not columns.size:
             return np.zeros((self.rows.n, x.shape[1]))
         self.fetch(columns)

@@ -4,12 +4,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from random_problems import random_problem, storages
+from scipy import sparse
 from sklearn.linear_model import LassoLars
 
 import sagopt
 from sagopt import _memory
+from sagopt._input.problem import check_problem
 from sagopt._methods.newton.free import FreeModel
+from sagopt._methods.newton.model import WorkingModel
+from sagopt._problem.bends import Bends
 from sagopt._problem.penalty import Penalty
+from sagopt._workers import Workers
 
 
 def wide_problem(loss="logistic", **options):
@@ -102,3 +107,68 @@ def test_conjugate_gradients_do_not_run_off_along_dependent_columns():
     z = FreeModel(H.dot, x, r, H.diagonal()[:, None], penalty, 0.0, 40).wary_point()
     change = ((z - x) * (r + H @ (z - x) / 2)).sum() + 0.3 * (abs(z) - abs(x)).sum()
     assert change < 0
+
+
+def fit_on_phrases(seed):
+    rng = np.random.default_rng(seed)
+    words = (rng.random((600, 150)) < 1 / 30).astype(float)
+    X = np.c_[words, words[:, :75], words[:, :37]]  # phrases that always come with a word
+    X = sparse.csr_array(X * rng.normal(1, 0.03, X.shape))
+    y = (words @ rng.normal(0, 2, (150, 4)) + rng.gumbel(size=(600, 4))).argmax(axis=1)
+    options = {"l2": 0.0, "l1": 3e-4, "fit_intercept": True, "method": "newton", "n_threads": 1}
+    return sagopt.minimize(X, y, "multinomial", **options)
+
+
+def test_bold_solves_end_a_crawl_along_nearly_equal_columns(monkeypatch):
+    without_exact_steps(monkeypatch)
+    quick = list(map(fit_on_phrases, range(4)))
+    monkeypatch.setattr("sagopt._methods.newton.model.WARY", np.inf)
+    slow = list(map(fit_on_phrases, range(4)))
+    for one, other in zip(quick, slow, strict=True):
+        assert one.success and abs(one.fun - other.fun) <= max(one.gap, other.gap)
+    assert sum(one.n_passes for one in quick) < 0.8 * sum(one.n_passes for one in slow)
+
+
+def class_model(intercept):
+    """A model of four classes on every column, in which some rows are sure of theirs."""
+    problem = random_problem("multinomial", n=80, p=9, K=4, density=0.6, weighted=True)
+    options = {"l2": 1e-3, "l1": 2e-3, "fit_intercept": intercept, "offset": None}
+    options |= {"sample_weight": problem.weights, "workers": Workers(1)}
+    posed = check_problem(problem.X + 0.4, problem.y, "multinomial", **options)
+    w = np.random.default_rng(0).normal(0, 0.3, (10, 4))
+    w[-1] *= intercept
+    u = posed.predictions(w).copy()
+    u[::7, 1] += 60
+    posed.store.fetch(np.arange(9))
+    here = posed.sweep(w)
+    return problem.X + 0.4, here, WorkingModel(posed, here, Bends.at(posed.terms, u), np.arange(9))
+
+
+def model_slopes(X, here, model):
+    """From each row's whole Hessian."""
+    v = X @ (model.x.T - here.w[:-1]) + model.b
+    rows = zip(model.bends.h, model.bends.P, v, strict=True)
+    return here.slopes + [h * (np.diag(P) - np.outer(P, P)) @ line for h, P, line in rows]
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_each_class_in_a_sweep_sees_the_moves_of_all_the_others(intercept, monkeypatch):
+    X, here, model = class_model(intercept)
+    descend, seen = model._descend, []
+
+    def checked(k, order):
+        assert_allclose(model.slopes[k], model_slopes(X, here, model)[:, k], atol=1e-11)
+        seen.append(k)
+        return descend(k, order)
+
+    monkeypatch.setattr(model, "_descend", checked)
+    assert model.begin(None) > 0 and model.begin(None) > 0 and seen == [0, 1, 2, 3] * 2
+    assert_allclose(model.slopes.T, model_slopes(X, here, model), atol=1e-11)
+
+
+def test_an_exact_solve_leaves_every_class_with_its_best_intercept():
+    X, here, model = class_model(True)
+    model._solve_exactly(np.arange(9))
+    slopes = model_slopes(X, here, model)
+    assert_allclose(slopes.sum(axis=0), 0, atol=1e-7)
+    assert np.abs(X.T @ slopes + 80e-3 * model.x.T).max() == pytest.approx(80 * 2e-3)

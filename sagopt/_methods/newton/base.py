@@ -5,7 +5,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from sagopt._arrays import EPS, Array, dot, largest
+from sagopt._arrays import EPS, Array, dot, largest, nonzero_lines
 from sagopt._input.options import Options
 from sagopt._kernels import core
 from sagopt._methods.base import Solver
@@ -163,7 +163,11 @@ class Newton(Solver):
         b_step = step[-1] + problem.at_center(step[:-1])
         first = dot(here.pull, step[:-1]) + here.gradient[-1] @ b_step
         error = first - dot(here.slopes, v) / problem.n
-        first += problem.slope(w, step)
+        penalty, x, move = problem.penalty, w[:-1], step[:-1]
+        if penalty.kinked:  # few columns move
+            moved = nonzero_lines(move)
+            penalty, x, move = penalty.at(moved), x[moved], move[moved]
+        first += penalty.slope(x, move)
         known: dict[float, float] = {}
 
         def derivatives(t: float) -> Array:
@@ -174,7 +178,7 @@ class Newton(Solver):
         def slope(t: float) -> float:
             """On arriving at t, so that a step may end on a kink."""
             if t not in known:
-                back = problem.slope(w + step if t == 1 else w + t * step, -step)
+                back = penalty.slope(x + move if t == 1 else x + t * move, -move)
                 known[t] = float(dot(derivatives(t), v) / problem.n + error - back)
             return known[t]
 

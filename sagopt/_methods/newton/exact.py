@@ -34,7 +34,7 @@ def exact_step(
     """
     center, pairs = problem.gram_center[columns], problem.terms.kernel.pairs
     if problem.rows.sparse:
-        rows = problem.rows.of_columns(columns)
+        rows = problem.rows.of_columns(columns, scanned=False)
         H = rows.gram(bends.pairs, center, pairs)
         gradient = (rows.minus(center) if center.any() else rows).transposed_times(slopes)
     else:

@@ -14,6 +14,7 @@ from sagopt._problem.penalty import Penalty
 FINE = 1e-4  # as in conjugate.py, but the sweeps have left only the slow directions
 ROUNDS = 8  # of solving, and holding on their kinks the coefficients that went past them
 SWEEPS = 20  # after which descent is taken to crawl. One solve costs about as much
+WARY = 6  # solves cut short before a bold one, which costs about as much as they and their sweeps
 SMALL = 0.1  # an iteration that gains this share of what makes a sweep worthwhile is the last
 
 
@@ -38,6 +39,7 @@ class FreeModel:
         self.descent = -(r + penalty.ridge * x + penalty.lasso * self.signs)
         diagonal = preconditioning_diagonal(curvatures, penalty.ridge, rows)
         self.inverse = np.where(diagonal > 0, 1 / diagonal, 0.0)
+        self.cut_short = False  # a wary solve was, by changes of sign
 
     def wary_point(self) -> Array:
         """Go on until changes of sign cost more than an iteration gains. It heeds no bound.
@@ -85,6 +87,7 @@ class FreeModel:
             further, gain = step + length * way, length * energy
             lost, before = excess(further), lost
             if lost - before > gain:
+                self.cut_short = True
                 break
             step, fall = further, fall + gain
             if count * gain < FINE * fall or gain < SMALL * self.goal:

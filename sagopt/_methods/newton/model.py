@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from sagopt._arrays import Array, dot, golden_fractions
+from sagopt._cached import cached_property
 from sagopt._kernels import core
 from sagopt._methods.newton.exact import exact_step, exact_work
-from sagopt._methods.newton.free import SWEEPS, FreeModel
+from sagopt._methods.newton.free import SWEEPS, WARY, FreeModel
 from sagopt._methods.quadratic import penalty_table
 from sagopt._problem.bands import Bands
 from sagopt._problem.bends import Bends
@@ -42,6 +43,7 @@ class WorkingModel:
         self.order = np.argsort(golden_fractions(0, len(columns)))
         self.work = self.solved = 0.0  # so far, and as of the last exact solve
         self.iterated = 0.0  # and as of the last solve by conjugate gradients
+        self.cut_short = 0  # of those solves, since the last bold one
         self.fall = self.last = 0.0  # from the guess, and in the first sweep
         self.weak = False
 
@@ -59,7 +61,7 @@ class WorkingModel:
         """Go to the guess if it is better, and sweep once. Returns twice the fall."""
         with self.bands.team():
             self.fall = 0.0 if guess is None else self._jump(guess.T)
-            self.last = self._sweep(self.order)
+            self.last = self._sweep([self.order] * len(self.x))
         return self.fall + self.last
 
     def finish(self, share: float) -> None:
@@ -77,7 +79,7 @@ class WorkingModel:
             with self.bands.team():
                 if not exact:
                     self._accelerate(active, goal)
-                last = self._sweep(self.order)
+                last = self._sweep([self.order] * len(self.x))
             goal = max(goal, share * last)
 
     def _accelerate(self, active: Array, goal: float) -> None:
@@ -86,35 +88,60 @@ class WorkingModel:
         else:
             self._extrapolate(active, goal)
 
-    def _sweep(self, order: Array) -> float:
-        """Visit these columns for each class. Returns about twice the fall in the model."""
-        fall, P, bands = 0.0, self.bends.P, self.bands
-        self.work += self._product_work(order) + 20 * len(order) * len(self.x)
-        for k, (x, slopes) in enumerate(zip(self.x, self.slopes, strict=True)):
-            before, total = None if P is None else slopes.copy(), float(slopes.sum())
-            with bands.team() as team:
-                for piece in bands.pieces(order, 2):
-                    total, more = core.descend_columns(
-                        *(team, bands.lines.kernel, bands.cuts, order[piece], self.h[k]),
-                        *(self.sums[k], self.means[k], self.curvatures[k], self.table, x, slopes),
-                        *(total, self.uniform, bands.block_entries),
-                    )
-                    fall += more
-            if P is not None:
-                shift = -total / self.totals[k] * self.problem.fit_intercept
-                self.b[k] += shift
-                slopes += shift * self.h[k]
-                # What one class gains the others lose, each in proportion to its probability.
-                others = P.T.copy()
-                others[k] = 0
-                self.slopes -= others * ((slopes - before) / (others.sum(axis=0) + 1e-300))
+    def _sweep(self, orders: list[Array]) -> float:
+        """Visit some columns for each class. Returns about twice the fall in the model."""
+        if self.bends.P is None:
+            return self._descend(0, orders[0])
+        # What one class gains the others lose, each in proportion to its probability. A class
+        # hears of the earlier ones before its turn, and of the later ones at the end.
+        P, others = self.chances
+        self.work += 10 * P.size
+        fall, gains, earlier = 0.0, np.zeros_like(P), np.zeros(self.problem.n)
+        for k, slopes in enumerate(self.slopes):
+            slopes -= P[k] * earlier
+            gains[k] = slopes
+            fall += self._descend(k, orders[k])
+            shift = -slopes.sum() / self.totals[k] * self.problem.fit_intercept
+            self.b[k] += shift
+            slopes += shift * self.h[k]
+            gains[k] = (slopes - gains[k]) / others[k]
+            earlier += gains[k]
+        later = np.zeros(self.problem.n)
+        for k in reversed(range(len(P))):
+            self.slopes[k] -= P[k] * later
+            later += gains[k]
+        return fall
+
+    @cached_property
+    def chances(self) -> tuple[Array, Array]:
+        """Each class's probabilities, and the sums of the others'. One less them would cancel."""
+        assert self.bends.P is not None
+        P = np.ascontiguousarray(self.bends.P.T)
+        others = np.full_like(P, 1e-300)
+        others[1:] += P[:-1].cumsum(axis=0)
+        others[:-1] += P[:0:-1].cumsum(axis=0)[::-1]
+        return P, others
+
+    def _descend(self, k: int, order: Array) -> float:
+        bands, x, slopes = self.bands, self.x[k], self.slopes[k]
+        fall, total = 0.0, float(slopes.sum())
+        self.work += 2 * float(bands.lengths[order].sum()) + 20 * len(order)
+        with bands.team() as team:
+            for piece in bands.pieces(order, 2):
+                total, more = core.descend_columns(
+                    *(team, bands.lines.kernel, bands.cuts, order[piece], self.h[k]),
+                    *(self.sums[k], self.means[k], self.curvatures[k], self.table, x, slopes),
+                    *(total, self.uniform, bands.block_entries),
+                )
+                fall += more
         return fall
 
     def _extrapolate(self, active: Array, goal: float) -> None:
         """Anderson's method: the combination of some iterates whose changes cancel best."""
-        points = [self.x.copy()]
+        points, keeps = [self.x.copy()], self.penalty.smooth(self.x.T).T
+        orders = [active[own] for own in keeps[:, active]]
         for _ in range(MEMORY):
-            if self._sweep(active) <= goal / 2:
+            if self._sweep(orders) <= goal / 2:
                 return
             points.append(self.x.copy())
         stack = np.array(points).reshape(MEMORY + 1, -1)
@@ -127,15 +154,16 @@ class WorkingModel:
         x = np.where(keeps, x * ((x * self.x > 0) | (self.table[:, 1] == 0)), self.x)
         self._jump(self.penalty.project(x.T).T)
 
-    def _jump(self, x: Array) -> float:
-        """Move to x if the model is lower there. Returns twice the fall."""
+    def _jump(self, x: Array, shift: Array | None = None) -> float:
+        """Move to x, and b by `shift`, if the model is lower there. Returns twice the fall."""
         moved = np.flatnonzero((x != self.x).any(axis=0))
         if not (moved.size and np.isfinite(x).all()):
             return 0.0
         self.work += float(self.bands.lengths[moved].sum()) * len(x)
         change = (x - self.x).T[moved]
         v = self.bands.times(moved, change)
-        shift = -(self.means[:, moved] * change.T).sum(axis=1)
+        if shift is None:
+            shift = -(self.means[:, moved] * change.T).sum(axis=1)
         if len(x) == 1:
             shift -= self.problem.fit_intercept * self.slopes.sum() / self.totals
         v += shift
@@ -159,7 +187,7 @@ class WorkingModel:
         slopes, start = np.ascontiguousarray(self.slopes.T), x[:, active].T
         step, self.weak = exact_step(self.problem, self.columns[active], self.bends, slopes, start)
         x[:, active] = self.penalty.at(active).project(start + step[:-1]).T
-        self._jump(x)
+        self._jump(x, step[-1] if len(x) > 1 else None)  # each class's best b depends on the rest
 
     def _product_work(self, active: Array) -> float:
         return 2 * float(self.bands.lengths[active].sum()) * len(self.x)
@@ -179,12 +207,13 @@ class WorkingModel:
         x, n, penalty = self.x.copy(), self.problem.n, self.penalty.at(active)
         start = x[:, active].T, pulls(self.slopes.T), self.curvatures[:, active].T
         model = FreeModel(product, *start, penalty.under(n * penalty.l2, n * penalty.l1), goal, n)
-        many_may_leave = len(active) > n or penalty.bounded
+        many_may_leave = len(active) > n or penalty.bounded or self.cut_short >= WARY
         for z in model.bold_points() if many_may_leave else [model.wary_point()]:
             x[:, active] = z.T
             if self._jump(x):
                 break
         self.iterated = self.work
+        self.cut_short = 0 if many_may_leave else self.cut_short + model.cut_short
 
 
 def _ratio_left(first: float, last: float, goal: float) -> float:
