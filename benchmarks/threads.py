@@ -18,6 +18,13 @@ import workloads
 from threadpoolctl import threadpool_info
 
 LONG = 0.5  # seconds
+# No categorical or L1 problem of the race lasts that long, so some also run with a weaker penalty.
+WEAKER = {
+    "amazon-raw-C=100": "amazon-raw-C=1e4",
+    "rcv1-raw-l1=0.002": "rcv1-raw-l1=0.0005",
+    "hiv-raw-l1=0.01": "hiv-raw-l1=0.002",
+    "amazon-raw-l1=0.005": "amazon-raw-l1=0.001",
+}
 
 
 def plain_products():
@@ -53,7 +60,9 @@ if __name__ == "__main__":
         "group", "problem", "one thread, ms", "two threads, ms", "speed-up", "of plain products"
     )
     gains, products = {}, plain_products()
-    for name, group in workloads.chosen(arguments).items():
+    chosen = workloads.chosen(arguments)
+    chosen |= {WEAKER[name]: group for name, group in chosen.items() if name in WEAKER}
+    for name, group in chosen.items():
         problem = datasets.load(name, arguments.folder)
         calls = {count: partial(problem.solve, n_threads=count) for count in (1, 2)}
         calls |= {("plain", count): partial(products, count) for count in (1, 2)}
@@ -62,4 +71,4 @@ if __name__ == "__main__":
         timing.print_row(group, name, timing.ms(one), timing.ms(two), *ratios)
         gains.setdefault(group, []).append((one, one / two))
     print()
-    print_means(gains)
+    print_means(gains | {"all": [pair for pairs in gains.values() for pair in pairs]})
