@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sagopt._arrays import Array
+from sagopt._arrays import Array, nonzero_lines
 from sagopt._problem import questions
 from sagopt._problem.factor import Factor, Probe
 from sagopt._problem.intercept import joint_hessian
@@ -28,7 +28,7 @@ class Face:
         spare: int = 0,
     ) -> None:
         self.objective, self.sweep, self.level = objective, sweep, level
-        self.columns, K = np.flatnonzero(free.any(axis=1)), objective.K
+        self.columns, K = nonzero_lines(free), objective.K
         penalty, x = objective.penalty.at(self.columns), sweep.w[self.columns]
         self.places = np.append(self.columns, objective.p)
         self.chosen = np.vstack([free[self.columns], np.full(K, objective.fit_intercept)])

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sagopt._arrays import EPS, Array, absolute_sum, dot, largest, shrink
+from sagopt._arrays import EPS, Array, absolute_sum, dot, largest, nonzero_lines, shrink
 from sagopt._cached import cached_property
 from sagopt._kernels import core
 
@@ -85,7 +85,7 @@ class Penalty:
 
         The loss cannot see such a shift. The best is a median (Li and Osher 2009).
         """
-        used, K = np.flatnonzero(x.any(axis=1)), x.shape[1]
+        used, K = nonzero_lines(x), x.shape[1]
         places = np.arange(-K, K + 1, 2) / K * min(self.l1 / self.l2 if self.l2 else 1e300, 1e300)
         candidates = np.c_[x[used], x[used].mean(axis=1, keepdims=True) + places]
         rows, shift = x[used], np.sort(candidates, axis=1)[:, K, None]

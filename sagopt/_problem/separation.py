@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sagopt._arrays import Array
+from sagopt._arrays import Array, nonzero_lines
 from sagopt._problem import questions
 from sagopt._problem.curved import first_face, fits
 from sagopt._problem.face import Face
@@ -29,7 +29,7 @@ def separating_columns(
             continue
         rows = objective.ask(questions.escape, w=sweep.w, direction=direction)
         if rows["along"] and not rows["against"]:
-            return np.flatnonzero(x.any(axis=1))
+            return nonzero_lines(x)
     return None
 
 
