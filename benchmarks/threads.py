@@ -18,7 +18,7 @@ import workloads
 from threadpoolctl import threadpool_info
 
 LONG = 0.5  # seconds
-# No categorical or L1 problem of the race lasts that long, so some also run with a weaker penalty.
+# The race's categorical and L1 problems seldom last that long, so some get a weaker penalty too.
 WEAKER = {
     "amazon-raw-C=100": "amazon-raw-C=1e4",
     "rcv1-raw-l1=0.002": "rcv1-raw-l1=0.0005",
