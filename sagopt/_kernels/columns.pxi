@@ -80,37 +80,49 @@ cdef class Band(Job):
 
 @cython.final
 cdef class BandProduct(Band):
-    cdef double[:, ::1] by_column
+    """Products with the listed columns. `by_row` is laid out as simd.h says."""
+
+    cdef object array
     cdef double *by_row
+    cdef Py_ssize_t K
+    # The arguments for `work`:
+    cdef double[:, ::1] by_column
+    cdef Py_ssize_t start, stop
     cdef bint transposed
 
+    def __init__(self, Matrix T, cuts, listed, Py_ssize_t part, by_row):
+        super().__init__(T, cuts, listed, part)
+        self.array, self.by_row, self.K = by_row, <double *>address(by_row), by_row.shape[1]
+
     cdef bint work(self, const double *order, double *answer) noexcept nogil:
-        cdef Py_ssize_t at, k, K = self.by_column.shape[1]
-        cdef Py_ssize_t width = 1 if self.T.starts == NULL else K
+        self.multiply(self.start, self.stop, &self.by_column[0, 0], self.transposed)
+        return False
+
+    cdef void multiply(
+        self, Py_ssize_t start, Py_ssize_t stop, double *by_column, bint transposed
+    ) noexcept nogil:
+        """by_row += X by_column for some columns, or if `transposed`, by_column = X^T by_row."""
+        cdef Py_ssize_t at, k, K = self.K, width = 1 if self.T.starts == NULL else K
+        cdef Py_ssize_t planes = K // width
         cdef double *line
         cdef double *table
         cdef Row column
-        for at in range(self.listed.shape[0]):
-            column, line = self.column(at), &self.by_column[at, 0]
+        for at in range(start, stop):
+            column, line = self.column(at), by_column + at * K
             self.fetch(at + 1)
-            for k in range(K // width):
+            for k in range(planes):
                 table = self.by_row + k * self.T.p + self.offset
-                if self.transposed:
+                if transposed:
                     simd.gather(column.a, column.j, column.size, table, width, line + k)
                 else:
                     simd.scatter(column.a, column.j, column.size, line + k, width, table)
-        return False
 
 
-def multiply_bands(Team team, Matrix T, cuts, listed, by_row, by_column, bint transposed):
-    """by_row += X by_column for the listed columns, or if `transposed`, by_column = X^T by_row.
-
-    `by_row` is laid out as simd.h says. `by_column` has a table for each band.
-    """
+def multiply_bands(Team team, list bands, start, stop, by_column, bint transposed):
+    """`BandProduct.multiply` on every band. `by_column` has a table for each."""
     cdef BandProduct band
-    bands = [BandProduct(T, cuts, listed, part) for part in range(team.parts)]
     for band, table in zip(bands, by_column, strict=True):
-        band.by_column, band.by_row, band.transposed = table, <double *>address(by_row), transposed
+        band.start, band.stop, band.by_column, band.transposed = start, stop, table, transposed
     team.assign(bands)
     with nogil:
         team.step(NULL, NULL)

@@ -1,4 +1,4 @@
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import LowLevelCallable
@@ -203,16 +203,25 @@ def refresh_models(
 ) -> None: ...
 def add_to_gram(start: int, stop: int, X: Matrix, weights: Array, gram: Gram) -> None: ...
 
+class Hessian: ...
+
+class RowHessian(Hessian):
+    def __init__(
+        self, X: Matrix, rows: Array, h: Array, P: Array | None, part: int, parts: int
+    ) -> None: ...
+
+class BandHessian(Hessian):
+    def __init__(
+        self, band: BandProduct, count: int, h: Array, P: Array | None, first: int, last: int
+    ) -> None: ...
+
 class Conjugate:
     step: Array
     way: Array
     def __init__(
         self,
         team: Team,
-        X: Matrix,
-        rows: Array,
-        h: Array,
-        P: Array | None,
+        hessians: Sequence[Hessian],
         ridge: Array,
         means: Array,
         inverse: Array,
@@ -244,12 +253,15 @@ def gather_columns(
 def measure_columns(
     start: int, stop: int, T: Matrix, slots: Array, h: Array, sums: Array, squares: Array
 ) -> None: ...
+
+class BandProduct:
+    def __init__(self, T: Matrix, cuts: Array, listed: Array, part: int, by_row: Array) -> None: ...
+
 def multiply_bands(
     team: Team,
-    T: Matrix,
-    cuts: Array,
-    listed: Array,
-    by_row: Array,
+    bands: list[BandProduct],
+    start: int,
+    stop: int,
     by_column: list[Array],
     transposed: bool,
 ) -> None: ...

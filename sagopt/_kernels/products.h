@@ -43,6 +43,19 @@ static inline void short_add(const double *a, const int32_t *j, ptrdiff_t n, dou
 CURVED_ROW(curved_row_16, uint16_t)
 CURVED_ROW(curved_row_32, int32_t)
 
+/* v = h (v + shift), entry by entry. Returns its sum. */
+static inline double shift_and_scale(double *v, ptrdiff_t n, double shift, const double *h) {
+    double scaled[8], sums[8] = {0}, total = 0;
+    ptrdiff_t k = 0;
+    for (; k + 8 <= n; k += 8) {
+        for (int r = 0; r < 8; r++) sums[r] += scaled[r] = h[k + r] * (v[k + r] + shift);
+        for (int r = 0; r < 8; r++) v[k + r] = scaled[r];
+    }
+    for (; k < n; k++) total += v[k] = h[k] * (v[k] + shift);
+    for (int r = 0; r < 8; r++) total += sums[r];
+    return total;
+}
+
 /* out += factor h a, entry by entry. For a sparse column, h may be NULL for ones, and it returns
  * a.out as it was. */
 INLINED double add_column(const double *a, const int32_t *j, ptrdiff_t n, double factor,

@@ -10,6 +10,7 @@ from sagopt import _workers
 from sagopt._input.matrix import check_matrix
 from sagopt._kernels import core
 from sagopt._problem.bands import Bands
+from sagopt._problem.bends import Bends
 from sagopt._problem.store import ColumnStore
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
@@ -30,12 +31,12 @@ def columns(rng, distinct=P):
     return (X * rng.lognormal(size=P)).astype(np.float32).astype(np.float64)
 
 
-def bands_of(X, workers, chosen=None):
+def bands_of(X, workers, chosen=None, K=1):
     chosen = np.arange(P) if chosen is None else chosen
     store = ColumnStore(check_matrix(X, workers))
     store.fetch(chosen[1::2])  # so that the store's order is not X's
     store.fetch(chosen)
-    bands = Bands(store, chosen)
+    bands = Bands(store, chosen, K)
     assert bands.count == workers.count
     return bands
 
@@ -48,10 +49,37 @@ def test_products_and_moments(n_threads, K):
     d, u, A = rng.normal(size=(20, K)), rng.normal(size=(N, K)), X[:, chosen]
     for stored in storages(X).values():
         with _workers.Workers(n_threads) as workers:
-            bands = bands_of(stored, workers, chosen)
+            bands = bands_of(stored, workers, chosen, K)
             assert_allclose(bands.times(listed, d), A[:, listed] @ d, atol=1e-12)
             assert_allclose(bands.transposed_times(listed, u), A[:, listed].T @ u, atol=1e-12)
             assert_allclose(bands.moments(u.T.copy()), [u.T @ A, u.T @ A**2], atol=1e-11)
+
+
+@pytest.mark.parametrize("K", [1, 2, 13])
+@pytest.mark.parametrize("n_threads", [1, 2, 4])
+@pytest.mark.parametrize("shares", [(0, 0.04), (0, 0.9), (0.7, 1)], ids=["short", "mixed", "long"])
+def test_products_with_the_hessian(shares, n_threads, K):
+    rng = np.random.default_rng(0)
+    X = (rng.random((N, P)) < np.linspace(*shares, P) ** 1.1) * rng.lognormal(size=(N, P))
+    X = X.astype(np.float32).astype(np.float64)
+    bends = Bends(rng.random((N, 1)), rng.dirichlet(np.ones(K), N) if K > 1 else None)
+    chosen, ridge = rng.permutation(P)[:40], rng.random(40)
+    for stored in storages(X).values():
+        with _workers.Workers(n_threads) as workers:
+            bands = bands_of(stored, workers, K=K)
+            for listed in chosen, bands.short_last(chosen):
+                A, left = np.c_[X[:, listed], np.ones(N)], np.zeros((41, K))
+                parts, pieces = bands.hessians(listed, bends)
+                with bands.team() as team:
+                    system = core.Conjugate(team, parts, ridge, left[1:].copy(), left + 1, left)
+                    for _ in range(2):  # nothing of the first product may stay
+                        system.way[:], left[:] = (w := rng.normal(size=(41, K))), 0
+                        for piece in pieces:
+                            system.multiply(piece.start, piece.stop)
+                        system.bend()
+                        system.advance(-1.0)
+                        product = A.T @ bends.times(A @ w) + np.append(ridge, 0)[:, None] * w
+                        assert_allclose(left, product, atol=1e-9)
 
 
 class Model:

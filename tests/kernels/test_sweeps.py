@@ -153,7 +153,7 @@ def test_the_compact_copys_hessian_product(p, per_row):
     A = sparse.hstack([X[:, order], np.ones((n, 1))], format="csr")[listed]
     # With no preconditioner the first way is w, and a step of 1 takes H w off the residual.
     zeros = np.zeros((len(order), 1))
-    hessian = compact.kernel, listed, h, None, zeros[:, 0]
+    hessian = [core.RowHessian(compact.kernel, listed, h, None, 0, 1)], zeros[:, 0]
     system = core.Conjugate(core.Team(1, 4), *hessian, zeros, np.ones_like(w), left := w.copy())
     system.advance(0.0)
     system.turn(0.0)

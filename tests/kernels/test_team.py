@@ -232,8 +232,9 @@ def test_conjugate_gradients_solve_the_newton_system(form, parts, K):
     preconditioner = rng.normal(0, 0.1, (p, K)), rng.uniform(0.5, 2, (p + 1, K))
     if K > 1:  # as the intercepts' common shift is taken out, it must be symmetric without it
         preconditioner = np.zeros((p, K)), preconditioner[1][:, :1].repeat(K, axis=1)
-    hessian = rows.kernel, listed, h, P if K > 1 else None, ridge
-    system = core.Conjugate(core.Team(parts, 3 + K), *hessian, *preconditioner, right.copy())
+    hessian = rows.kernel, listed, h, P if K > 1 else None
+    shares = [core.RowHessian(*hessian, part, parts) for part in range(parts)]
+    system = core.Conjugate(core.Team(parts, 3 + K), shares, ridge, *preconditioner, right.copy())
     energy, last = system.advance(0.0), np.inf
     for _ in range(2 * right.size):
         if energy > 1e-28:

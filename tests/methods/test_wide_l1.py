@@ -9,11 +9,14 @@ from sklearn.linear_model import LassoLars
 
 import sagopt
 from sagopt import _memory
+from sagopt._input.matrix import check_matrix
 from sagopt._input.problem import check_problem
-from sagopt._methods.newton.free import FreeModel
+from sagopt._methods.newton.free import FreeHessian, FreeModel
 from sagopt._methods.newton.model import WorkingModel
+from sagopt._problem.bands import Bands
 from sagopt._problem.bends import Bends
 from sagopt._problem.penalty import Penalty
+from sagopt._problem.store import ColumnStore
 from sagopt._workers import Workers
 
 
@@ -98,13 +101,32 @@ def test_conjugate_gradients_shorten_a_crawl_on_correlated_columns(monkeypatch):
     assert_allclose(quick.x[:60], lasso.coef_, atol=1e-5)
 
 
+def free_model(A, means, x, r, penalty):
+    store, columns = ColumnStore(check_matrix(A, Workers(1))), np.arange(A.shape[1])
+    store.fetch(columns)
+    bands, bends = Bands(store, columns, 1), Bends(np.ones((len(A), 1)))
+    squares = ((A - means) ** 2).sum(axis=0)[:, None]
+    return FreeModel(FreeHessian(bands, columns, bends, means[:, None], squares), x, r, penalty, 0)
+
+
+def test_a_bold_solve_finds_the_best_point_among_the_coefficients_that_it_keeps(monkeypatch):
+    monkeypatch.setattr("sagopt._methods.newton.free.FINE", 1e-25)
+    rng = np.random.default_rng(3)
+    A = rng.normal(7.3, 1, size=(40, 12)) * rng.lognormal(size=12)
+    x, r = rng.uniform(0.1, 1, (12, 1)), rng.normal(0, 30, (12, 1))
+    z = next(free_model(A, A.mean(axis=0), x, r, Penalty(0.7, 0.3)).bold_points())
+    slopes = r + 39 * np.cov(A.T) @ (z - x) + 0.7 * z + 0.3
+    assert z.min() == 0 and 2 < np.count_nonzero(z) < 11
+    assert_allclose(slopes[z > 0], 0, atol=1e-7)
+
+
 def test_conjugate_gradients_do_not_run_off_along_dependent_columns():
     rng = np.random.default_rng(1)
     A = rng.normal(size=(40, 6))
     A[:, 5] = A[:, 0] + A[:, 1]  # so moving weight to the last column always lowers the L1 term
     x, penalty = np.full((6, 1), 0.8), Penalty(0.0, 0.3)
     H, r = A.T @ A, A.T @ rng.normal(size=(40, 1))
-    z = FreeModel(H.dot, x, r, H.diagonal()[:, None], penalty, 0.0, 40).wary_point()
+    z = free_model(A, np.zeros(6), x, r, penalty).wary_point()
     change = ((z - x) * (r + H @ (z - x) / 2)).sum() + 0.3 * (abs(z) - abs(x)).sum()
     assert change < 0
 

@@ -88,8 +88,9 @@ class ConjugateNewton(Newton):
             rows.workers.parts(len(curved), 8 * work), max(1, int(len(curved) * work / size))
         )
         with rows.workers.team(parts, 3 + problem.K) as team:
-            hessian = rows.kernel, curved, bends.h[:, 0] / n, bends.P, ridge[:, 0]
-            system = core.Conjugate(team, *hessian, *preconditioner, descent[places])
+            whole_hessian = rows.kernel, curved, bends.h[:, 0] / n, bends.P
+            hessians = [core.RowHessian(*whole_hessian, part, parts) for part in range(parts)]
+            system = core.Conjugate(team, hessians, ridge[:, 0], *preconditioner, descent[places])
             pieces = list(slices(0, len(curved), work / (2 * parts)))
             step, count = self._solve(system, pieces, here)
         passes = (count + 1) * len(curved) / n

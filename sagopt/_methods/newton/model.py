@@ -8,7 +8,7 @@ from sagopt._arrays import Array, dot, golden_fractions
 from sagopt._cached import cached_property
 from sagopt._kernels import core
 from sagopt._methods.newton.exact import exact_step, exact_work
-from sagopt._methods.newton.free import SWEEPS, WARY, FreeModel
+from sagopt._methods.newton.free import SWEEPS, WARY, FreeHessian, FreeModel
 from sagopt._methods.quadratic import penalty_table
 from sagopt._problem.bands import Bands
 from sagopt._problem.bends import Bends
@@ -28,7 +28,7 @@ class WorkingModel:
     def __init__(self, problem: LinearProblem, here: Sweep, bends: Bends, columns: Array) -> None:
         assert here.slopes is not None
         self.problem, self.bends, self.columns = problem, bends, columns
-        self.bands = Bands(problem.store, columns)
+        self.bands = Bands(problem.store, columns, problem.K)
         self.penalty = problem.penalty.at(columns)
         self.table = penalty_table(self.penalty, len(columns), scale=problem.n)
         self.x, self.b = here.w[columns].T.copy(), np.zeros(problem.K)
@@ -84,7 +84,7 @@ class WorkingModel:
 
     def _accelerate(self, active: Array, goal: float) -> None:
         if active.size and self.work - self.iterated > SWEEPS * self._product_work(active):
-            self._solve_iteratively(np.sort(active), goal)
+            self._solve_iteratively(self.bands.short_last(active), goal)
         else:
             self._extrapolate(active, goal)
 
@@ -193,25 +193,19 @@ class WorkingModel:
         return 2 * float(self.bands.lengths[active].sum()) * len(self.x)
 
     def _solve_iteratively(self, active: Array, goal: float) -> None:
-        means = self.means[:, active].T
-        work = self._product_work(active)
-
-        def pulls(slopes: Array) -> Array:
-            return self.bands.transposed_times(active, slopes) - means * slopes.sum(axis=0)
-
-        def product(d: Array) -> Array:
-            self.work += work
-            v = self.bands.times(active, d)
-            return pulls(self.bends.times(v - (means * d).sum(axis=0)))
-
         x, n, penalty = self.x.copy(), self.problem.n, self.penalty.at(active)
-        start = x[:, active].T, pulls(self.slopes.T), self.curvatures[:, active].T
-        model = FreeModel(product, *start, penalty.under(n * penalty.l2, n * penalty.l1), goal, n)
+        start, means, curvatures = (a[:, active].T.copy() for a in (x, self.means, self.curvatures))
+        pulls = self.bands.transposed_times(active, self.slopes.T) - means * self.slopes.sum(axis=1)
+        hessian = FreeHessian(self.bands, active, self.bends, means, curvatures)
+        model = FreeModel(
+            hessian, start, pulls, penalty.under(n * penalty.l2, n * penalty.l1), goal
+        )
         many_may_leave = len(active) > n or penalty.bounded or self.cut_short >= WARY
         for z in model.bold_points() if many_may_leave else [model.wary_point()]:
             x[:, active] = z.T
             if self._jump(x):
                 break
+        self.work += model.products * self._product_work(active)
         self.iterated = self.work
         self.cut_short = 0 if many_may_leave else self.cut_short + model.cut_short
 
