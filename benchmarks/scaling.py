@@ -49,7 +49,8 @@ def more_rows(n):
         small, large = calls_on(X[:n], y[:n]), calls_on(X, y)
         for label in small:
             calls = {0: small[label], 1: large[label]}
-            times = timing.best_times(calls, rounds=3, budget=3)
+            # Every round counts: in a first one, only the larger fit would wait for fresh memory.
+            times = timing.best_times(calls, rounds=3, budget=np.inf)
             timing.print_row(
                 *(f"{n:,} x {X.shape[1]:,}, {form}", label, *map(timing.ms, times.values())),
                 f"{times[1] / times[0]:.1f}",
