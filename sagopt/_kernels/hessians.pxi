@@ -9,6 +9,9 @@ cdef extern from "products.h" nogil:
                          double *)
     double shift_and_scale(double *v, ptrdiff_t n, double shift, const double *h)
 
+cdef enum:
+    TURNS = 16
+
 
 def compact_rows(
     Py_ssize_t start, Py_ssize_t stop, Matrix X, const int32_t[::1] numbers, float[::1] values,
@@ -35,7 +38,7 @@ cdef double compact_product(
     Matrix X, const int64_t *rows, Py_ssize_t count, const double *h, const double *x, double b,
     double *out,
 ) noexcept nogil:
-    """`RowHessian.multiply` for float32 rows as they lie. Returns the intercept's part."""
+    """`RowHessian.add_rows` for float32 rows as they lie. Returns the intercept's part."""
     cdef Py_ssize_t r, first, size
     cdef const float *a
     cdef double total = 0
@@ -90,7 +93,10 @@ cdef class Hessian:
 
 @cython.final
 cdef class RowHessian(Hessian):
-    """The items are the listed rows, each read once. It takes one of `parts` of every range."""
+    """The items are the listed rows, each read once.
+
+    The `parts` take turns through each range, since rows may come sorted by their length.
+    """
 
     cdef Matrix X
     cdef Reader reader
@@ -107,9 +113,17 @@ cdef class RowHessian(Hessian):
         self, Py_ssize_t start, Py_ssize_t stop, const double *x, const double *b, double *sums,
         double *b_sums,
     ) noexcept nogil:
-        cdef Py_ssize_t r, K = self.K, first = start + (stop - start) * self.part // self.parts
-        cdef Py_ssize_t count = start + (stop - start) * (self.part + 1) // self.parts - first
-        cdef const int64_t *rows = &self.rows[first]
+        cdef Py_ssize_t first, last, run = self.part, runs = TURNS * self.parts
+        while run < runs:
+            first, last = (stop - start) * run // runs, (stop - start) * (run + 1) // runs
+            self.add_rows(&self.rows[start + first], last - first, x, b, sums, b_sums)
+            run += self.parts
+
+    cdef void add_rows(
+        self, const int64_t *rows, Py_ssize_t count, const double *x, const double *b, double *sums,
+        double *b_sums,
+    ) noexcept nogil:
+        cdef Py_ssize_t r, K = self.K
         cdef double *v = &self.v[0]
         cdef Row row
         if K == 1 and self.X.value_size == 4 and self.X.column_size in (2, 4):

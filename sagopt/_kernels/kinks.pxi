@@ -34,7 +34,7 @@ def lasso_shares(point, gradient, double t, double l2, double l1):
     cdef const double *x
     cdef const double *r
     cdef Py_ssize_t j, size, other
-    cdef double pull, z, moved, total = 0, root = sqrt(l2 / 2)
+    cdef double pull, z, moved, total = 0, root = sqrt(l2) * sqrt(0.5)  # l2 / 2 could underflow
     point, gradient = flat(point, &x, &size), flat(gradient, &r, &other)
     if size != other:
         raise ValueError(f"A point of {size} entries cannot have a gradient of {other}.")

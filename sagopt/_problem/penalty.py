@@ -141,17 +141,10 @@ class Penalty:
         return np.where(np.isinf(z), math.inf, shares)
 
     def gap(self, x: Array, r: Array, t: float = 1.0) -> float:
-        """The sum of `shares` at t r, with short cuts for the usual penalties."""
+        """The sum of `shares` at t r, with a short cut for the usual penalties."""
         if self.options:
             return float(self.shares(x, t * r).sum())
-        if self.l1:
-            return core.lasso_shares(x, r, t, self.l2, self.l1)
-        if not self.l2:
-            return math.inf
-        excess = self.l2 * x
-        excess += r if t == 1 else t * r
-        excess *= 1 / math.sqrt(2 * self.l2)  # before squaring, which could underflow to zero
-        return float(dot(excess, excess))
+        return core.lasso_shares(x, r, t, self.l2, self.l1) if self.l1 or self.l2 else math.inf
 
     def shrinkage(self, r: Array, slack: Any = 0.0) -> float:
         """The largest t <= 1 at which the L1 term or a bound outweighs t r, give or take `slack`.

@@ -4,12 +4,15 @@ Each row has a column to itself, and x is 0. The shrunken derivatives are then t
 so the true error is exactly what the term for shrinking them has to bound.
 """
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from exact_losses import LOSSES
 from exact_reference import Reference
 
 import sagopt
+from sagopt._problem.penalty import Penalty
 
 PEARSON = [
     *("logistic", "binomial", "poisson", "gamma"),
@@ -50,3 +53,14 @@ def test_near_the_optimum_the_gap_is_of_the_second_order_like_the_error(name, ra
     for u in (-1.2, 0.4, 2.1):
         gap, error = gap_and_error(name, u, 0.999)
         assert gap == pytest.approx(ratio * error, rel=0.02), u
+
+
+@pytest.mark.parametrize("l1", [0.0, 1e-40])
+@pytest.mark.parametrize("l2", [5e-324, 1e-300, 0.37, 1e200])
+def test_the_penaltys_gap_holds_at_the_ends_of_the_range_of_l2(l2, l1):
+    x, r = np.array([[0.0], [1.7e-120]]), np.array([[3.1e-20], [-2.3e-21]])
+    exact = Fraction(0)
+    for x_j, r_j in zip(map(Fraction, x[:, 0]), map(Fraction, r[:, 0]), strict=True):
+        conjugate = (abs(r_j) - Fraction(l1)) ** 2 / (2 * Fraction(l2))
+        exact += Fraction(l2) / 2 * x_j**2 + Fraction(l1) * abs(x_j) + r_j * x_j + conjugate
+    assert Penalty(l2, l1).gap(x, r) == pytest.approx(float(exact), rel=1e-12, abs=0)
