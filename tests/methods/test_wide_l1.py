@@ -101,22 +101,27 @@ def test_conjugate_gradients_shorten_a_crawl_on_correlated_columns(monkeypatch):
     assert_allclose(quick.x[:60], lasso.coef_, atol=1e-5)
 
 
-def free_model(A, means, x, r, penalty):
+def free_model(A, bends, means, x, r, penalty):
     store, columns = ColumnStore(check_matrix(A, Workers(1))), np.arange(A.shape[1])
     store.fetch(columns)
-    bands, bends = Bands(store, columns, 1), Bends(np.ones((len(A), 1)))
-    squares = ((A - means) ** 2).sum(axis=0)[:, None]
-    return FreeModel(FreeHessian(bands, columns, bends, means[:, None], squares), x, r, penalty, 0)
+    squares = np.einsum("ijk,ik->jk", (A[..., None] - means) ** 2, bends.diagonal())
+    hessian = FreeHessian(Bands(store, columns, x.shape[1]), columns, bends, means, squares)
+    return FreeModel(hessian, x, r, penalty, 0.0)
 
 
-def test_a_bold_solve_finds_the_best_point_among_the_coefficients_that_it_keeps(monkeypatch):
+@pytest.mark.parametrize("K", [1, 3])
+def test_a_bold_solve_finds_the_best_point_among_the_coefficients_that_it_keeps(monkeypatch, K):
     monkeypatch.setattr("sagopt._methods.newton.free.FINE", 1e-25)
-    rng = np.random.default_rng(3)
+    rng = np.random.default_rng(1)
     A = rng.normal(7.3, 1, size=(40, 12)) * rng.lognormal(size=12)
-    x, r = rng.uniform(0.1, 1, (12, 1)), rng.normal(0, 30, (12, 1))
-    z = next(free_model(A, A.mean(axis=0), x, r, Penalty(0.7, 0.3)).bold_points())
-    slopes = r + 39 * np.cov(A.T) @ (z - x) + 0.7 * z + 0.3
-    assert z.min() == 0 and 2 < np.count_nonzero(z) < 11
+    bends = Bends(rng.uniform(0.5, 2, (40, 1)), rng.dirichlet(np.ones(K), 40) if K > 1 else None)
+    means = A.T @ bends.diagonal() / bends.diagonal().sum(axis=0)
+    x, r = rng.uniform(0.1, 1, (12, K)), rng.normal(20, 30, (12, K))
+    z = next(free_model(A, bends, means, x, r, Penalty(0.7, 0.3)).bold_points())
+    centred = A[..., None] - means
+    bent = bends.times(np.einsum("ijk,jk->ik", centred, z - x))
+    slopes = r + np.einsum("ijk,ik->jk", centred, bent) + 0.7 * z + 0.3
+    assert z.min() == 0 and 2 * K < np.count_nonzero(z) < 11 * K
     assert_allclose(slopes[z > 0], 0, atol=1e-7)
 
 
@@ -126,7 +131,7 @@ def test_conjugate_gradients_do_not_run_off_along_dependent_columns():
     A[:, 5] = A[:, 0] + A[:, 1]  # so moving weight to the last column always lowers the L1 term
     x, penalty = np.full((6, 1), 0.8), Penalty(0.0, 0.3)
     H, r = A.T @ A, A.T @ rng.normal(size=(40, 1))
-    z = free_model(A, np.zeros(6), x, r, penalty).wary_point()
+    z = free_model(A, Bends(np.ones((40, 1))), np.zeros((6, 1)), x, r, penalty).wary_point()
     change = ((z - x) * (r + H @ (z - x) / 2)).sum() + 0.3 * (abs(z) - abs(x)).sum()
     assert change < 0
 
