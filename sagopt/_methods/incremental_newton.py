@@ -22,7 +22,7 @@ from sagopt._problem.models import Models
 MOST_BLOCKS = 8  # more save hardly any passes, and threads must meet after each one
 BLOCK_COST = 16  # jumps that a block should outweigh. Threads share the rows, but not the jump
 CURVATURE_TOLERANCE = 0.1  # a row's curvature is updated once it is wrong by this fraction
-STALE = 0.5  # the share of them updated in a typical pass: all in the first, few in the last
+REDONE = 0.5  # the share of them updated in a typical pass: all in the first, few in the last
 
 
 class IncrementalNewton(Solver):
@@ -44,7 +44,7 @@ class IncrementalNewton(Solver):
         self.reach = first_reach(problem)  # see `damp` in _kernels/models.pxi
 
         rows, runs = problem.rows, self.models.runs
-        work = 2 * rows.work(problem.K) + STALE * problem.terms.kernel.pairs * rows.gram_work
+        work = 2 * rows.work(problem.K) + REDONE * problem.terms.kernel.pairs * rows.gram_work
         worth = problem.n * work / (BLOCK_COST * solve_work(problem))
         count = 1 if problem.loss.quadratic else int(np.clip(worth, 1, min(MOST_BLOCKS, len(runs))))
         # Each block takes runs from all over the data, in case the rows arrive sorted.
