@@ -10,7 +10,7 @@ cdef extern from "products.h" nogil:
     double shift_and_scale(double *v, ptrdiff_t n, double shift, const double *h)
 
 cdef enum:
-    TURNS = 16
+    TURNS = 16  # of each part in a range: enough to even out a trend, while runs stay long
 
 
 def compact_rows(
@@ -126,10 +126,10 @@ cdef class RowHessian(Hessian):
         cdef Py_ssize_t r, K = self.K
         cdef double *v = &self.v[0]
         cdef Row row
-        if K == 1 and self.X.value_size == 4 and self.X.column_size in (2, 4):
-            if self.X.center == NULL:
-                b_sums[0] += compact_product(self.X, rows, count, &self.h[0], x, b[0], sums)
-                return
+        cdef bint compact = self.X.value_size == 4 and self.X.column_size in (2, 4)
+        if K == 1 and compact and self.X.center == NULL:
+            b_sums[0] += compact_product(self.X, rows, count, &self.h[0], x, b[0], sums)
+            return
         for r in range(count):
             self.X.fetch_first_part(&rows[r], count - r)
             self.X.fetch_second_part(&rows[r], count - r)
@@ -196,16 +196,17 @@ cdef class BandHessian(Hessian):
         cdef double *v = by_row + self.first * width
         cdef const Entry *entries = &self.entries[0]
         cdef const double *h = &self.h[self.first]
+        cdef bint turning = start <= count < stop  # from predicting to adding up
         for k in range(K // width if start == 0 else 0):
             memset(v + k * apart, 0, 8 * size * width)
         self.band.multiply(start, min(stop, count), <double *>x, False)
-        if start <= count < stop and K == 1:
+        if turning and K == 1:
             for i in range(listed):
                 by_row[entries[i].row] += entries[i].value * x[entries[i].column]
             b_sums[0] += shift_and_scale(v, size, b[0], h)
             for i in range(listed):
                 sums[entries[i].column] += entries[i].value * by_row[entries[i].row]
-        elif start <= count < stop:
+        elif turning:
             for i in range(size):
                 self.bend(self.first + i, b, v + i * width, apart, b_sums)
         self.band.multiply(max(start - count, 0), stop - count, sums, True)

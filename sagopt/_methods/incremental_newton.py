@@ -43,9 +43,8 @@ class IncrementalNewton(Solver):
         self.slow = 0  # passes whose jumps did not shrink enough
         self.reach = first_reach(problem)  # see `damp` in _kernels/models.pxi
 
-        rows, runs = problem.rows, self.models.runs
-        work = 2 * rows.work(problem.K) + REDONE * problem.terms.kernel.pairs * rows.gram_work
-        worth = problem.n * work / (BLOCK_COST * solve_work(problem))
+        runs = self.models.runs
+        worth = problem.n * self.models.row_work(REDONE) / (BLOCK_COST * solve_work(problem))
         count = 1 if problem.loss.quadratic else int(np.clip(worth, 1, min(MOST_BLOCKS, len(runs))))
         # Each block takes runs from all over the data, in case the rows arrive sorted.
         self.blocks = [runs[first::count].copy() for first in range(count)]

@@ -21,8 +21,13 @@ class Models:
         # Rows are taken in short runs: long enough to read fast, short enough to mix.
         self.run_length = int(np.clip(min(rows.n / 256, 2**14 / rows.work()), 1, 256))
         self.runs = np.arange(0, rows.n, self.run_length, dtype=np.int64)
-        self.run_work = self.run_length * (2 * rows.work(terms.K) + pairs * rows.gram_work)
+        self.run_work = self.run_length * self.row_work(1.0)
         self._grams: list[core.Gram] = []
+
+    def row_work(self, redone: float) -> float:
+        """The cost of refreshing a row, if this share of the curvatures is updated."""
+        rows, terms = self.rows, self.terms
+        return 2 * rows.work(terms.K) + redone * terms.kernel.pairs * rows.gram_work
 
     def refresh(
         self,

@@ -11,7 +11,7 @@ import sagopt
 from sagopt import _memory
 from sagopt._input.matrix import check_matrix
 from sagopt._input.problem import check_problem
-from sagopt._methods.newton.free import FreeHessian, FreeModel
+from sagopt._methods.newton.free import FreeModel
 from sagopt._methods.newton.model import WorkingModel
 from sagopt._problem.bands import Bands
 from sagopt._problem.bends import Bends
@@ -105,8 +105,8 @@ def free_model(A, bends, means, x, r, penalty):
     store, columns = ColumnStore(check_matrix(A, Workers(1))), np.arange(A.shape[1])
     store.fetch(columns)
     squares = np.einsum("ijk,ik->jk", (A[..., None] - means) ** 2, bends.diagonal())
-    hessian = FreeHessian(Bands(store, columns, x.shape[1]), columns, bends, means, squares)
-    return FreeModel(hessian, x, r, penalty, 0.0)
+    hessian = Bands(store, columns, x.shape[1]), columns, bends, means, squares
+    return FreeModel(*hessian, x, r, penalty, 0.0)
 
 
 @pytest.mark.parametrize("K", [1, 3])

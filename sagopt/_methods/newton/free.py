@@ -4,7 +4,6 @@ Coordinate descent crawls if they are correlated, and more so if they outnumber 
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,28 +21,28 @@ WARY = 6  # solves cut short before a bold one, which costs about as much as the
 SMALL = 0.1  # an iteration that gains this share of what makes a sweep worthwhile is the last
 
 
-class FreeHessian(NamedTuple):
-    """The loss's Hessian in the listed columns, less their `means`."""
-
-    bands: Bands
-    listed: Array
-    bends: Bends
-    means: Array
-    diagonal: Array
-
-
 class FreeModel:
-    """The model's loss has the gradient r at x.
+    """The model's loss has the gradient r at x, in the listed columns less their `means`.
 
+    `curvatures` is its Hessian's diagonal there.
     `goal` is twice the fall at which a sweep of descent stops being worthwhile.
     """
 
     def __init__(
-        self, hessian: FreeHessian, x: Array, r: Array, penalty: Penalty, goal: float
+        self,
+        bands: Bands,
+        listed: Array,
+        bends: Bends,
+        means: Array,
+        curvatures: Array,
+        x: Array,
+        r: Array,
+        penalty: Penalty,
+        goal: float,
     ) -> None:
-        self.bands, listed, bends, self.means, curvatures = hessian
-        self.parts, self.pieces = self.bands.hessians(listed, bends)
-        self.x, self.penalty, self.goal = x, penalty, goal
+        self.bands, self.means, self.x, self.penalty, self.goal = bands, means, x, penalty, goal
+        self.parts, self.pieces = bands.hessians(listed, bends)
+        self.ridge = (penalty.ridge + np.zeros((len(x), 1)))[:, 0]
         self.signs, self.free = np.sign(x) * (penalty.lasso > 0), penalty.smooth(x)
         self.descent = -(r + penalty.ridge * x + penalty.lasso * self.signs)
         diagonal = preconditioning_diagonal(curvatures, penalty.ridge, len(bends.h))
@@ -104,10 +103,9 @@ class FreeModel:
 
     def _system(self, team: core.Team, start: Array, free: Array) -> tuple[core.Conjugate, float]:
         """With its residual and energy at `start`. The intercept moves only with the means."""
-        ridge = (self.penalty.ridge + np.zeros((len(start), 1)))[:, 0]
         inverse, residual = np.zeros((2, len(start) + 1, start.shape[1]))
         inverse[:-1], residual[:-1] = self.inverse * free, self.descent
-        system = core.Conjugate(team, self.parts, ridge, self.means, inverse, residual)
+        system = core.Conjugate(team, self.parts, self.ridge, self.means, inverse, residual)
         if start is self.x:
             return system, system.advance(0.0)
         system.way[:-1] = start - self.x

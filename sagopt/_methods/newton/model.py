@@ -8,7 +8,7 @@ from sagopt._arrays import Array, dot, golden_fractions
 from sagopt._cached import cached_property
 from sagopt._kernels import core
 from sagopt._methods.newton.exact import exact_step, exact_work
-from sagopt._methods.newton.free import SWEEPS, WARY, FreeHessian, FreeModel
+from sagopt._methods.newton.free import SWEEPS, WARY, FreeModel
 from sagopt._methods.quadratic import penalty_table
 from sagopt._problem.bands import Bands
 from sagopt._problem.bends import Bends
@@ -196,10 +196,9 @@ class WorkingModel:
         x, n, penalty = self.x.copy(), self.problem.n, self.penalty.at(active)
         start, means, curvatures = (a[:, active].T.copy() for a in (x, self.means, self.curvatures))
         pulls = self.bands.transposed_times(active, self.slopes.T) - means * self.slopes.sum(axis=1)
-        hessian = FreeHessian(self.bands, active, self.bends, means, curvatures)
-        model = FreeModel(
-            hessian, start, pulls, penalty.under(n * penalty.l2, n * penalty.l1), goal
-        )
+        hessian = self.bands, active, self.bends, means, curvatures
+        scaled = penalty.under(n * penalty.l2, n * penalty.l1)
+        model = FreeModel(*hessian, start, pulls, scaled, goal)
         many_may_leave = len(active) > n or penalty.bounded or self.cut_short >= WARY
         for z in model.bold_points() if many_may_leave else [model.wary_point()]:
             x[:, active] = z.T
