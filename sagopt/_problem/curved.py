@@ -167,6 +167,7 @@ def _prove_on(
     proof.gap = widened(gap, missed + proof.rounding) if gap < math.inf else math.inf
     proof.weakest = float(min(factor.pivots.min(initial=1), factor.faintness.min(initial=1) ** 2))
     _judge_flat_directions(face, proof)
+    proof.drifts |= may_run_off(objective) and face.has_faded()
     proof.leaps = dual["leaps"] > 0
     return proof, shares, r
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sagopt._arrays import Array, nonzero_lines
+from sagopt._arrays import EPS, Array, nonzero_lines
 from sagopt._problem import questions
 from sagopt._problem.factor import Factor, Probe
 from sagopt._problem.intercept import joint_hessian
@@ -48,6 +48,7 @@ class Face:
         sizes = H.diagonal().reshape(K, -1).T + self.center * (
             2 * b_column.T + self.center * b_column[:, -1]
         )
+        self.curvatures = np.abs(sizes)  # along each coefficient of the columns as they are
         used = np.flatnonzero(self.chosen.T)
         A = H[np.ix_(used, used)] if len(used) < len(H) else H.copy()
         A.flat[:: len(A) + 1] += self.ridges
@@ -58,7 +59,7 @@ class Face:
             A, self.gradient = np.eye(len(A)), np.zeros(len(A))
         most = len(A) if self.ridges.any() or self.tilts.any() else objective.n * max(K - 1, 1)
         self.factor = Factor(
-            A, self.gradient, np.abs(self._select(sizes)), self._probe, spare, most
+            A, self.gradient, self._select(self.curvatures), self._probe, spare, most
         )
         self.moves = self.moves[: len(self.factor.owners)]
 
@@ -127,6 +128,12 @@ class Face:
         slopes = penalty + loss * seen
         rounding = slack * seen + 1e-12 * np.abs(tilts) @ np.abs(N)
         return slopes * (np.abs(slopes) > rounding)
+
+    def has_faded(self) -> bool:
+        """Whether some column's rows are all so far down a tail that its slope is rounding."""
+        objective = self.objective
+        usual = objective.typical_curvature * objective.column_sizes[self.columns]
+        return bool((self.curvatures[:-1] < EPS * usual).any())
 
     def involved(self, N: Array) -> Array:
         """The caller's columns that take a real part in some directions."""

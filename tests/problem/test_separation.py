@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from exact_reference import Reference, precise
 from fit_routes import csr, dense, every_route, fit, path
 
-from sagopt import ConvergenceWarning, Status
+from sagopt import ConvergenceWarning, Status, minimize_path
 from sagopt.estimators import SAGClassifier
 
 RNG = np.random.default_rng(0)
@@ -99,3 +100,15 @@ def test_the_classifier_warns_of_separation():
     _, column, y, _ = SEPARATED["in one group"]
     with pytest.warns(ConvergenceWarning, match="No minimiser exists.*column 2"):
         SAGClassifier(l2=0).fit(np.c_[Z, column], y)
+
+
+@pytest.mark.parametrize("form", [np.array, sp.csr_array])
+@pytest.mark.parametrize("kind", ["in one group", "zero counts"])
+def test_a_path_that_runs_far_down_a_tail_never_claims_a_minimiser(kind, form):
+    loss, column, y, blamed = SEPARATED[kind]
+    options = {"penalty_factor": [1, 1, 0], "fit_intercept": True}
+    with pytest.warns(ConvergenceWarning):
+        fits = minimize_path(
+            form(np.c_[Z, column]), y, loss, l2=np.geomspace(1, 1e-3, 80), **options
+        )
+    assert all(one.status == Status.NO_MINIMIZER and blamed in one.message for one in fits)
