@@ -13,7 +13,7 @@ from sagopt._input.options import Options, check_options
 from sagopt._input.problem import check_start
 from sagopt._input.scalars import check_name, check_number
 from sagopt._methods.base import Solver
-from sagopt._methods.lassos import solved_ahead
+from sagopt._methods.paths.ahead import solved_ahead
 from sagopt._problem.objective import Objective
 from sagopt._problem.penalty import Penalty
 from sagopt._run.loop import accept, run
@@ -98,7 +98,7 @@ def _follow(
     start: Array | None,
     started: float,
 ) -> Iterator[OptimizeResult]:
-    """Least squares is solved ahead where it can be. The other fits carry on from the last ones."""
+    """The path is solved ahead as far as it can be. The other fits carry on from the last ones."""
     ahead = solved_ahead(problem, penalties, options)
     earlier: list[Solver] = []
     for penalty in penalties:

@@ -53,7 +53,6 @@ class LinearProblem(LinearObjective):
             self.offset_size = math.sqrt(dot(offsets, offsets) / self.n)
         self._last_product: tuple[Array, Array, Array] | None = None
         self._last_point: tuple[Array, bytes, Point] | None = None
-        self._last_pearson: tuple[Sweep | None, float] = None, math.inf
         self._shared: dict[str, Any] = {}  # with the same data under other penalties
 
     def multiply(self, x: Array, times: Callable[[Array], Array]) -> tuple[Array, Array]:
@@ -145,13 +144,13 @@ class LinearProblem(LinearObjective):
         It serves where a row's gap is a Kullback-Leibler divergence, which chi-squared bounds.
         """
         builtin, slopes = self.loss.builtin, sweep.slopes
-        if self.quadratic or slopes is None or not (self.l1 and builtin and builtin._entropic):
+        if self.quadratic or not (self.l1 and builtin and builtin._entropic):
             return super().pearson(sweep)
-        if self._last_pearson[0] is not sweep:
+        if sweep.pearson is None and slopes is not None:
             point, terms = self.point(sweep.w), self.terms
             h = point.curvatures if self.K == 1 else terms.weighted(terms.probabilities(point.u))
-            self._last_pearson = sweep, core.squares_over(slopes.ravel(), h.ravel()) / self.n
-        return self._last_pearson[1]
+            sweep.pearson = core.squares_over(slopes.ravel(), h.ravel()) / self.n
+        return math.inf if sweep.pearson is None else sweep.pearson
 
     def ask(self, question: Callable[..., Answer], **arguments: Any) -> Answer:
         self.n_passes += 1

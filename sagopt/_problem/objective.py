@@ -31,6 +31,7 @@ class Sweep:
     # the form that _kernels/models.pxi describes.
     curvature: Array | None = None
     slopes: Array | None = field(default=None, repr=False)  # the rows' derivatives, if in memory
+    pearson: float | None = None  # Pearson's statistic, once it is known
 
     @property
     def value(self) -> float:

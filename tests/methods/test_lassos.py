@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from sagopt import minimize, minimize_path
-from sagopt._methods import lassos
+from sagopt._methods.paths import lassos
 
 SHAPES = {"tall": (300, 12), "wide": (40, 900)}
 shapes = pytest.mark.parametrize("shape", SHAPES)

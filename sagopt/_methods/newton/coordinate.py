@@ -26,6 +26,11 @@ ROUGH, FINE = 1e-2, 1e-4
 SPARE = 8  # each fetch reads all of X, so it brings this many times the columns that are wanted
 
 
+def descent_work(entries: float) -> float:
+    """The cost of a step of coordinate descent, whose sweeps move so many entries."""
+    return DESCENT_OVERHEAD + DESCENT_SWEEPS * 2 * entries
+
+
 def room_for_new(n: int, used: int) -> int:
     """How many columns may join a working set at once."""
     return max(min(FEWEST_NEW, n // 2 + 1), used)
@@ -78,11 +83,11 @@ class CoordinateNewton(Newton):
             return problem.settled(here.w) - here.w
         assert here.slopes is not None
         trend, self.trend, start = self.trend, None, x[columns]
-        sweep = 2 * float(problem.store.lengths[columns].sum()) * problem.K
-        if exact_work(problem, columns) < DESCENT_OVERHEAD + DESCENT_SWEEPS * sweep:
+        entries = float(problem.store.lengths[columns].sum()) * problem.K
+        if exact_work(problem, columns) < descent_work(entries):
             move, self.weak = exact_step(problem, columns, bends, here.slopes, start)
             step[columns], step[-1] = move[:-1], move[-1]
-            problem.n_passes += sweep / (2 * problem.n * problem.rows.work(problem.K))
+            problem.n_passes += entries / (problem.n * problem.rows.work(problem.K))
             return step
         model, guess = WorkingModel(problem, here, bends, columns), None
         if trend is not None:  # go on along the line through them. An entry stops at zero

@@ -12,6 +12,11 @@ from sagopt._problem.linear import LinearProblem
 from sagopt._workers import slices
 
 
+def algebra_work(size: int) -> float:
+    """The cost of minimising a model in so many coefficients, given its Hessian."""
+    return 10 * size**2 + size**3 / 40
+
+
 def exact_work(problem: LinearProblem, columns: Array) -> float:
     """The cost of `exact_step`."""
     count, n, rows = len(columns), problem.n, problem.rows
@@ -22,7 +27,7 @@ def exact_work(problem: LinearProblem, columns: Array) -> float:
     if rows.sparse:
         entries = float(problem.store.lengths[columns].sum())
         gram, copy = min(gram, entries * (5 + 1.5 * entries / n)), 2 * n * rows.work()
-    return copy + gram * problem.terms.kernel.pairs + 10 * size**2 + size**3 / 40
+    return copy + gram * problem.terms.kernel.pairs + algebra_work(size)
 
 
 def exact_step(

@@ -6,70 +6,22 @@ X, which also shows which columns the Gram matrix lacks.
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
-from itertools import takewhile
 
 import numpy as np
 
 from sagopt import _blas
 from sagopt._arrays import Array
 from sagopt._cached import cached_property
-from sagopt._input.options import Options
 from sagopt._kernels import core
-from sagopt._memory import TooLargeError
-from sagopt._methods.base import Solver
 from sagopt._methods.costs import LARGEST_HESSIAN
 from sagopt._methods.newton.coordinate import NEARLY, room_for_new
-from sagopt._methods.newton.hessian import HessianNewton
-from sagopt._methods.newton.steps import best_step
 from sagopt._methods.quadratic import minimize_kinked, penalty_table
 from sagopt._problem.linear import LinearProblem
-from sagopt._problem.objective import CANCELLATION, Objective, Sweep
+from sagopt._problem.objective import CANCELLATION, Sweep
 from sagopt._problem.parabola import Parabola
 from sagopt._problem.penalty import Penalty
 from sagopt._problem.residuals import Measures, Residuals
-from sagopt._problem.tangent import has_tangent_gap
 from sagopt._workers import slices
-
-
-class Solved(Solver):
-    """A point that is only to be proven. Its state resumes as Newton's method from there."""
-
-    name = method = "newton"
-    saved = ("w",)
-    overwrites = False
-
-    def start(self, w: Array | None) -> None:
-        assert w is not None
-        self.w, self.passes = w, 1
-
-    def run_pass(self) -> None:
-        raise AssertionError("A solved point takes no pass.")
-
-
-def solved_ahead(
-    problem: Objective, penalties: list[Penalty], options: Options
-) -> Iterator[Solver]:
-    """The first solutions of a path, for as long as this way of finding them applies."""
-    if not (isinstance(problem, LinearProblem) and problem.quadratic and options.only_the_answer):
-        return
-    penalties = list(takewhile(lambda one: one.l1 or one.l2, penalties))
-    if len(penalties) < 2:
-        return
-    problem, kind = problem.with_penalty(penalties[0]), Lassos
-    if best_step(problem) is not HessianNewton:
-        if problem.rows.sparse or problem.penalty.bounded or not problem.l1:
-            return
-        penalties, kind = list(takewhile(lambda one: one.l1, penalties)), WideLassos
-    with suppress(TooLargeError):
-        lassos = kind(problem)
-        for penalty, sweep in zip(penalties, lassos.sweeps(penalties), strict=False):
-            problem = problem.with_penalty(penalty)
-            problem.n_passes = lassos.passes
-            solved = Solved(problem, options)
-            solved.start(sweep.w)
-            solved.sweep = sweep if has_tangent_gap(problem) else None
-            yield solved
 
 
 class Lassos:

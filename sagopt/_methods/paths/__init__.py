@@ -1,0 +1,1 @@
+"""Paths that are solved ahead of the pass loop. ahead.py chooses the way."""
