@@ -135,8 +135,8 @@ class PointSaga(Solver):
         recent = recent[recent < math.inf]
         if len(recent) <= FIRST_WINDOW or not recent[-1] > 0:
             return False
-        costs = step_costs(problem, SLOW)
-        return math.log10(recent[0] / recent[-1]) * min(costs.values()) < 10 * (len(recent) - 1)
+        cost = step_costs(problem, SLOW)[best_step(problem, HARD)]
+        return math.log10(recent[0] / recent[-1]) * cost < 10 * (len(recent) - 1)
 
     def check_restored(self) -> bool:
         in_range = self.curvatures.min() >= 0 and np.isfinite(self.move).all()

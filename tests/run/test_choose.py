@@ -158,3 +158,12 @@ def test_threads_change_the_answer_by_rounding_at_most(method):
         for count in (1, 2)
     )
     np.testing.assert_allclose(one.x, two.x, rtol=1e-7, atol=1e-9)
+
+
+def test_point_saga_is_judged_against_the_step_that_would_replace_it():
+    """It needs more passes here than conjugate gradients would, but far less than a Hessian."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(900, 40)) @ rng.normal(size=(40, 700)) / 9 + rng.normal(size=(900, 700))
+    y = X[:, :50].sum(axis=1) + 5 * rng.logistic(size=900) > 0
+    result = sagopt.minimize(0.4 * X, y, fit_intercept=True, rng=0, n_threads=1)
+    assert result.success and result.method == "point-saga" and result.nit > 27
