@@ -10,6 +10,16 @@ cdef extern from "family_forms.h" nogil:
     const Family *families
 
 
+# Curvatures from the derivative. Each changes by at most a factor of e over a unit of prediction.
+
+cdef double logistic_bend(double slope, double y) noexcept nogil:
+    return fabs(slope) * fabs(1 - fabs(slope))
+
+
+cdef double poisson_bend(double slope, double y) noexcept nogil:
+    return fabs(slope + y)
+
+
 cdef class Builtin(Function):
     """The value (order 0) or a derivative (order 1 or 2) of a built-in loss."""
 
@@ -28,3 +38,5 @@ cdef class Builtin(Function):
             self.parameters[k] = parameter
         self.call.function, self.call.many = family.one[order], family.many[order][level]
         self.call.context = self.parameters
+        if order == 1 and name in ("logistic", "poisson"):
+            self.call.bend = logistic_bend if name == "logistic" else poisson_bend

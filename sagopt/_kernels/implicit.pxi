@@ -12,7 +12,16 @@ cdef inline double solve_scalar(
     Terms terms, Py_ssize_t i, double u, double stored, double T, double *h
 ) noexcept nogil:
     """delta, to about 5%. `h` brings a guess of the curvature and takes away the one met."""
-    cdef double explicit = terms.scalar(terms.derivative_call, i, u) - stored
+    cdef double here = terms.scalar(terms.derivative_call, i, u), explicit = here - stored
+    cdef double bend, damping, move
+    if terms.derivative_call.bend != NULL and explicit != 0:
+        # A step waits on each call of the loss, and Newton's step needs no second one. Its error is
+        # the loss's share of the damping, times about half of the move.
+        bend = terms.bend(i, here)
+        damping, move = 1 + T * bend, T * fabs(explicit)  # the move is this over the damping
+        if move < 0.5 * damping and T * bend * move < 0.1 * damping * damping:
+            h[0] = bend
+            return explicit / damping
     cdef double sign = copysign(1, explicit), size = fabs(explicit)
     # In t = sign * delta, the residual falls from `size` at 0 and is not positive at `size`.
     cdef double low = 0, high = min(size, 1e300), t = high / (1 + T * h[0])
@@ -27,6 +36,8 @@ cdef inline double solve_scalar(
         residual = sign * (terms.scalar(terms.derivative_call, i, u - T * sign * t) - stored) - t
         if residual != residual:
             return residual
+        if attempt == 0 and fabs(residual) < 1e-12 * t:  # the loss is a parabola, and h is right
+            return sign * t
         if residual > 0:
             low = t
         else:
