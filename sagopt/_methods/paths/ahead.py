@@ -59,7 +59,6 @@ def solved_ahead(
             solved = Solved(problem, options)
             solved.start(sweep.w)
             # A proof from the curvature needs a sweep of the rows, which a Gram matrix is not.
-            solved.sweep = (
-                sweep if has_tangent_gap(problem) or isinstance(finder, Follower) else None
-            )
+            if has_tangent_gap(problem) or isinstance(finder, Follower):
+                solved.sweep = sweep
             yield solved

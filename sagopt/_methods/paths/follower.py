@@ -22,8 +22,10 @@ from sagopt._problem.objective import CANCELLATION, Sweep
 from sagopt._problem.penalty import Penalty
 from sagopt._problem.tangent import estimated_gap
 
-FEWEST_IDLE = 50  # columns in the working set beside those in use, or else as many again
-LONGEST = 60  # steps for one penalty. Where all is well it takes under ten
+# Beside the columns in use the working set has as many again, and at least these. Each change of it
+# costs a copy and a Hessian.
+FEWEST_IDLE = 50
+LONGEST = 60  # steps for one penalty. A good start needs under ten, and a far one some dozens
 
 
 class Follower:

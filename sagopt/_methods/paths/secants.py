@@ -9,13 +9,16 @@ import numpy as np
 from sagopt._arrays import EPS, Array, dot
 from sagopt._kernels import core
 from sagopt._methods.newton.base import first_reach
+from sagopt._methods.newton.exact import algebra_work
 from sagopt._methods.quadratic import minimize_kinked, penalty_table
 from sagopt._problem.linear import LinearProblem
 from sagopt._problem.objective import Sweep
 from sagopt._problem.penalty import Penalty
 from sagopt._problem.tangent import estimated_gap
 
-AGE = 8  # a Hessian is summed again once the steps on it have cost this many times as much
+# A Hessian is summed again once the steps on it have cost this many times as much. Doing so more
+# often saved hardly any steps.
+AGE = 8
 
 
 class Secants:
@@ -43,7 +46,8 @@ class Secants:
         kernels = rows.kernel, problem.terms.kernel
         self.trial = core.Trial(*kernels, self.w, product, slopes, share, parts)
         self.steps = 0  # so far. Each visits the rows once
-        self.lifetime = AGE * (1 + 2 * rows.gram_work / work)  # of a Hessian, in steps
+        step_work = work + algebra_work(rows.p) / rows.n
+        self.lifetime = AGE * (work + 2 * rows.gram_work) / step_work  # of a Hessian, in steps
 
         self.unit = penalty_table(self.part.penalty.under(1.0, 1.0), rows.p, 1)
         self.unit[-1, 2:] = (-math.inf, math.inf) if problem.fit_intercept else 0
