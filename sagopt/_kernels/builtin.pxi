@@ -8,16 +8,8 @@ cdef extern from "family_forms.h" nogil:
         Scalar one[3]
         Vector many[3][3]
     const Family *families
-
-
-# Curvatures from the derivative. Each changes by at most a factor of e over a unit of prediction.
-
-cdef double logistic_bend(double slope, double y) noexcept nogil:
-    return fabs(slope) * fabs(1 - fabs(slope))
-
-
-cdef double poisson_bend(double slope, double y) noexcept nogil:
-    return fabs(slope + y)
+    double logistic_bend(double slope, double y) noexcept
+    double poisson_bend(double slope, double y) noexcept
 
 
 cdef class Builtin(Function):

@@ -64,6 +64,10 @@ FORMULAS(poisson) {
     return (Jet){mean - y * u, mean - y, mean};
 }
 
+/* Curvatures from the derivative. Each changes by at most a factor of e over a unit of u. */
+static double logistic_bend(double slope, double y) { return fabs(slope * (1 - fabs(slope))); }
+static double poisson_bend(double slope, double y) { return fabs(slope + y); }
+
 FORMULAS(gamma) {
     double ratio = y * EXP(-u);
     return (Jet){ratio + u, 1 - ratio, ratio};

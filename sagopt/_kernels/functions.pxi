@@ -22,7 +22,7 @@ cdef struct Call:
     Scalar function
     Wide wide  # in its place, for a loss with several target columns
     Vector many  # the same function on arrays, or NULL
-    Bend bend  # for a derivative, or NULL. See builtin.pxi
+    Bend bend  # for a derivative, or NULL. See families.h
     void *context
 
 
