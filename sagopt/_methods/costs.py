@@ -35,7 +35,7 @@ def hessian_passes(problem: LinearProblem) -> float:
     if problem.fits > 1:  # a path keeps its Hessian, and each fit is a short way from the last
         hessians = hessians / problem.fits + (0 if problem.quadratic else 0.5)
         jumps = 1 + (jumps - 1) / problem.fits
-    pairs = problem.terms.kernel.pairs
+    pairs = problem.terms.kernel.pairs  # each further one also needs its weight, and a call
     total = hessians * problem.n * (pairs * problem.rows.gram_work + 20 * (pairs - 1))
     return 2 + (total + jumps * solve_work(problem)) / pass_work(problem)
 

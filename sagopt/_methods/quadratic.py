@@ -140,6 +140,12 @@ def solve(A: Array, b: Array) -> tuple[Array, bool]:
     return solution, bool(inflated or weak)
 
 
+def stiffen(A: Array) -> Array:
+    """Raise the diagonal in place, just enough for an active set to take dependent columns."""
+    A.flat[:: len(A) + 1] = np.maximum(A.diagonal(), 1e-300) * (1 + 1e-12)
+    return A
+
+
 def minimize_kinked(active: core.ActiveSet, size: int) -> None:
     """Take the active set's x, of this size, to its minimiser.
 

@@ -15,7 +15,7 @@ from sagopt._cached import cached_property
 from sagopt._kernels import core
 from sagopt._methods.costs import LARGEST_HESSIAN
 from sagopt._methods.newton.coordinate import NEARLY, room_for_new
-from sagopt._methods.quadratic import minimize_kinked, penalty_table
+from sagopt._methods.quadratic import minimize_kinked, penalty_table, stiffen
 from sagopt._problem.linear import LinearProblem
 from sagopt._problem.objective import CANCELLATION, Sweep
 from sagopt._problem.parabola import Parabola
@@ -59,8 +59,7 @@ class Lassos:
 
     def _solve(self, penalties: list[Penalty]) -> Array:
         null, x, size = self.problem.null_sweep, self.x.copy(), len(self.x)
-        A, solutions = self.gram.copy(), np.empty((len(penalties), size))
-        A.flat[:: size + 1] = np.maximum(A.diagonal(), 1e-300) * (1 + 1e-12)
+        A, solutions = stiffen(self.gram.copy()), np.empty((len(penalties), size))
         unit = penalty_table(self.problem.penalty.at(self.columns).under(1.0, 1.0), size)
         table, l2 = unit.copy(), None
         lassos = np.outer([penalty.l1 for penalty in penalties], unit[:, 1])

@@ -10,7 +10,7 @@ from sagopt._arrays import EPS, Array, dot
 from sagopt._kernels import core
 from sagopt._methods.newton.base import first_reach
 from sagopt._methods.newton.exact import algebra_work
-from sagopt._methods.quadratic import minimize_kinked, penalty_table
+from sagopt._methods.quadratic import minimize_kinked, penalty_table, stiffen
 from sagopt._problem.linear import LinearProblem
 from sagopt._problem.objective import Sweep
 from sagopt._problem.penalty import Penalty
@@ -50,7 +50,8 @@ class Secants:
         self.lifetime = AGE * (work + 2 * rows.gram_work) / step_work  # of a Hessian, in steps
 
         self.unit = penalty_table(self.part.penalty.under(1.0, 1.0), rows.p, 1)
-        self.unit[-1, 2:] = (-math.inf, math.inf) if problem.fit_intercept else 0
+        if not problem.fit_intercept:
+            self.unit[-1, 2:] = 0  # bounds hold b at zero
         self.table, self.model_gradient = self.unit.copy(), np.empty_like(self.w)
         self.active: core.ActiveSet | None = None  # while its factor fits H and the table
         self._sum_hessian()
@@ -124,7 +125,6 @@ class Secants:
         part, rows = self.part, self.part.rows
         h = part.terms.curvatures(self.product + self.w[-1]).ravel()
         h = core.floored(h, self.slopes.ravel(), self.reach, h)[:, None]
-        H = self.H = rows.gram(h.__getitem__, np.zeros(rows.p), 1)[0] * (1 / part.n)
-        H.flat[:: len(H) + 1] = np.maximum(H.diagonal(), 1e-300) * (1 + 1e-12)
+        H = self.H = stiffen(rows.gram(h.__getitem__, np.zeros(rows.p), 1)[0] * (1 / part.n))
         self.means = H[-1] * (part.fit_intercept / H[-1, -1])  # about which b drops out
         self.expiry, self.active = self.steps + self.lifetime, None
