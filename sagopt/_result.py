@@ -3,6 +3,7 @@
 import textwrap
 from contextvars import ContextVar
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -38,6 +39,10 @@ class Status(IntEnum):
 
 class Result(OptimizeResult):
     """An `OptimizeResult` that prints on one screen."""
+
+    def __getattribute__(self, name: str) -> Any:
+        """SciPy finds a field only after a failed look-up, which takes several times as long."""
+        return self[name] if name in self else dict.__getattribute__(self, name)
 
     def __repr__(self) -> str:
         lines = []
