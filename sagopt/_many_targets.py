@@ -1,7 +1,6 @@
 """Fit each column of a two-dimensional y on its own, and share what depends only on X."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from time import perf_counter
 from typing import Any
@@ -16,9 +15,7 @@ from sagopt._input.scalars import check_number
 from sagopt._methods.ridges import Ridges, pays
 from sagopt._path import minimize_path
 from sagopt._problem.linear import LinearProblem
-from sagopt._problem.objective import Sweep
-from sagopt._problem.residuals import Measures
-from sagopt._problem.tangent import blur, gradient_slack, tangent_gap, widened
+from sagopt._problem.together import Proven, prove_together
 from sagopt._result import Result
 from sagopt._run.choose import first_choice
 from sagopt._run.loop import run
@@ -89,15 +86,12 @@ class _Targets:
 
     def _results(self, ridges: Ridges, l2s: Array) -> list[Result | None]:
         problem, (w, measures) = self.last, ridges.solve(l2s)
-        funs = measures.values + l2s / 2 * np.einsum("jk,jk->k", w[:-1], w[:-1])
-        targets = self.options.tol * (ridges.null_values * (1 - problem.noise) - funs)
-        results: list[Result | None] = [None] * len(l2s)
-        for l2 in np.unique(l2s).tolist():
-            group = np.flatnonzero((l2s == l2) & (targets >= 0) & (targets < math.inf))
-            for k, gap in _proofs(_under(problem, l2), w, measures, targets, group):
-                found = {"fun": float(funs[k]), "gap": gap, "nit": 1, "success": True}
-                results[k] = Result(**problem.present(w[:, k, None]), **found, l2=l2, l1=0.0)
-        return results
+        nulls, tol = ridges.null_values * (1 - problem.noise), self.options.tol
+        proofs = prove_together(problem, w, measures, l2s, np.zeros_like(l2s), nulls, tol)
+        return [
+            found and _result(problem.present(point[:, None], copy=False), found, l2)
+            for point, found, l2 in zip(w.T, proofs, l2s.tolist(), strict=True)
+        ]
 
     def alone(self, k: int, l2: float, l1: float, x0: Any) -> Result:
         started, last = perf_counter(), self.last
@@ -115,25 +109,5 @@ def _under(problem: LinearProblem, l2: float) -> LinearProblem:
     return problem.with_penalty(problem.given.under(float(l2), 0.0))
 
 
-def _proofs(
-    problem: LinearProblem, w: Array, measures: Measures, targets: Array, group: Array
-) -> Iterator[tuple[int, float]]:
-    """Each member of the group whose tangent's gap meets its target, and a bound on that gap.
-
-    The gap of a sum of problems bounds the gap of each, so one check serves all that are alike.
-    A call close to rounding is left to the member's own run, whose certificate has more to try.
-    """
-    if not group.size:
-        return
-    chosen: Any = slice(None) if len(group) == len(targets) else group
-    part, pulls, slopes, values, sizes = (
-        np.ascontiguousarray(a[..., chosen]) for a in (w, *measures)
-    )
-    sweep, target = Sweep(part, values.sum(), slopes, sizes.sum(), pulls), targets[group].min()
-    rounding = blur(problem, part, target / 1e4)
-    gap = tangent_gap(problem, part[:-1], pulls, sweep.value, gradient_slack(problem, sweep))
-    if (gap := float(widened(gap, rounding))) <= target and rounding <= target / 1e4:
-        yield from ((k, gap) for k in group.tolist())
-    elif len(group) > 1:
-        for half in np.array_split(group[np.argsort(targets[group])], 2):
-            yield from _proofs(problem, w, measures, targets, half)
+def _result(solution: dict[str, Any], found: Proven, l2: float) -> Result:
+    return Result(**solution, fun=found.fun, gap=found.gap, nit=1, success=True, l2=l2, l1=0.0)

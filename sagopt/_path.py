@@ -102,8 +102,9 @@ def _follow(
     ahead = solved_ahead(problem, penalties, options)
     earlier: list[Solver] = []
     for penalty in penalties:
-        if (solved := next(ahead, None)) is not None:
-            if (result := accept(solved)) is not None:
+        solved, proven = next(ahead, (None, None))
+        if solved is not None:
+            if (result := accept(solved, proven)) is not None:
                 earlier = [*earlier[-7:], solved]
                 yield result
                 continue

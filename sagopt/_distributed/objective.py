@@ -165,8 +165,8 @@ class ChunkedProblem(LinearObjective):
             other._earlier_rounds = self.rounds.count
         return other
 
-    def present(self, w: Array) -> dict[str, Any]:
-        return super().present(w) | {"n_rounds": self.rounds.count - self._earlier_rounds}
+    def present(self, w: Array, copy: bool = True) -> dict[str, Any]:
+        return super().present(w, copy) | {"n_rounds": self.rounds.count - self._earlier_rounds}
 
     def identity(self) -> dict[str, Any]:
         return self.given.identity() | {

@@ -29,30 +29,6 @@ def absolute_slope(const double[::1] x, const double[::1] direction):
     return total
 
 
-def lasso_shares(point, gradient, double t, double l2, double l1):
-    """The sum of Penalty.shares at t times the gradient, without factors or bounds."""
-    cdef const double *x
-    cdef const double *r
-    cdef Py_ssize_t j, size, other
-    cdef double pull, z, moved, total = 0, root = sqrt(l2) * sqrt(0.5)  # l2 / 2 could underflow
-    point, gradient = flat(point, &x, &size), flat(gradient, &r, &other)
-    if size != other:
-        raise ValueError(f"A point of {size} entries cannot have a gradient of {other}.")
-    for j in range(size):
-        pull = -t * r[j]
-        if fabs(pull) <= l1:
-            if x[j] == 0:
-                continue
-            z = 0
-        elif l2 == 0 or pull != pull:
-            return INFINITY
-        else:
-            z, pull = shrink(pull, l1) / l2, copysign(l1, pull)
-        moved = root * (x[j] - z)
-        total += l1 * fabs(x[j]) - pull * x[j] + moved * moved
-    return total
-
-
 @cython.final
 cdef class ActiveSet:
     """Minimises a penalty table plus the quadratic with Hessian A and this gradient at x.

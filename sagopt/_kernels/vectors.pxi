@@ -71,19 +71,24 @@ def squares_over(const double[::1] a, const double[::1] h):
     return sums[0] + sums[1] + sums[2] + sums[3]
 
 
-def largest(array):
-    """The largest absolute value, or NaN if there is one, or 0 if there are no entries."""
-    cdef const double *a
-    cdef Py_ssize_t i, size
+cdef double largest_of(const double *a, Py_ssize_t size) noexcept:
+    cdef Py_ssize_t i
     cdef uint64_t bits, most = 0
     cdef double value
-    array = flat(array, &a, &size)
     for i in range(size):  # without the sign, the bits are in the order of the values, NaN last
         memcpy(&bits, a + i, 8)
         most = max(most, bits << 1)
     most >>= 1
     memcpy(&value, &most, 8)
-    return float64(value)
+    return value
+
+
+def largest(array):
+    """The largest absolute value, or NaN if there is one, or 0 if there are no entries."""
+    cdef const double *a
+    cdef Py_ssize_t size
+    array = flat(array, &a, &size)
+    return float64(largest_of(a, size))
 
 
 def checksum(const double[::1] values):

@@ -52,7 +52,7 @@ class Ridges:
         size = p + narrow.fit_intercept
         H = narrow.hessian(narrow.fixed_bends, true=True)[0, :size, :size]
         gradients = np.vstack([pulls - np.outer(center, slopes), slopes])[:size]
-        w = np.zeros((p + 1, len(l2s)))
+        w = np.zeros((len(l2s), p + 1)).T
         for l2 in np.unique(l2s):
             system, these = H.copy(), l2s == l2
             system[range(p), range(p)] += l2
@@ -67,7 +67,7 @@ class Ridges:
         """The combinations of the rows of X that predict as the narrow solutions do."""
         problem, (Z, pivots) = self.problem, self.problem.row_space
         z, count = narrow_w[:-1], narrow_w.shape[1]
-        shares, w = np.zeros((problem.n, count)), np.empty((problem.p + 1, count))
+        shares, w = np.zeros((problem.n, count)), np.empty((count, problem.p + 1)).T
         shares[pivots] = solve_triangular(Z[pivots], z, lower=True, trans=1, check_finite=False)
         for piece, block in blocks(problem, count):
             accumulate(w[:-1], piece, block, shares[piece])

@@ -220,16 +220,17 @@ class Objective:
 
     def _whole(self, w: Array) -> Array:
         if self.kept is None:
-            return w[:-1].copy()
+            return w[:-1]
         x = self.given.project(np.zeros((self.x_shape[0], self.K)))
         x[self.kept] = w[:-1]
         return x
 
-    def present(self, w: Array) -> dict[str, Any]:
+    def present(self, w: Array, copy: bool = True) -> dict[str, Any]:
         """w as the caller's `x` and `intercept`."""
         # A shift common to all classes changes nothing, so choose intercepts that sum to zero.
         intercept = float(w[-1, 0]) if self.K == 1 else w[-1] - w[-1].mean()
-        return {"x": self._whole(w).reshape(self.x_shape), "intercept": intercept}
+        x = self._whole(w).reshape(self.x_shape)
+        return {"x": x.copy() if copy and self.kept is None else x, "intercept": intercept}
 
 
 Answer = dict[str, Any]  # means over the rows, so that the answers for parts of the data add up

@@ -140,12 +140,6 @@ class Penalty:
             shares += np.where(held, np.abs((r + self.ridge * z + kink) * moved), 0.0)
         return np.where(np.isinf(z), math.inf, shares)
 
-    def gap(self, x: Array, r: Array, t: float = 1.0) -> float:
-        """The sum of `shares` at t r, with a short cut for the usual penalties."""
-        if self.options:
-            return float(self.shares(x, t * r).sum())
-        return core.lasso_shares(x, r, t, self.l2, self.l1) if self.l1 or self.l2 else math.inf
-
     def shrinkage(self, r: Array, slack: Any = 0.0) -> float:
         """The largest t <= 1 at which the L1 term or a bound outweighs t r, give or take `slack`.
 

@@ -61,9 +61,8 @@ class Residuals:
         problem = self.problem
         pulls, slopes, values, sizes = self.measure(w, used)
         if problem.fit_intercept:
-            for piece in slices(0, problem.p, 128 * w.shape[1]):
-                part = pulls[piece]
-                part -= np.multiply(self.means[piece], slopes, out=np.empty_like(part))
+            for piece in slices(0, len(slopes), 512 * problem.p):  # that stay in cache
+                pulls.T[piece] -= slopes[piece, None] * self.means.T
             w[-1] -= slopes + (problem.far @ w[:-1] if problem.has_far else 0)
             w[-1] += self.levels
             values, slopes = np.maximum(values - slopes**2 / 2, 0), np.zeros_like(slopes)
@@ -76,7 +75,7 @@ def accumulate(total: Array, piece: slice, block: Any, factors: Array) -> None:
         total += block.T @ factors
     elif sp.issparse(block):
         total[:] = block.T @ factors
-    elif total.flags.f_contiguous:
+    elif total.strides[0] == total.itemsize:
         np.matmul(factors.T, block, out=total.T)
     else:
         np.matmul(block.T, factors, out=total)

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from sagopt._arrays import EPS, Array, dot, largest
+from sagopt._kernels import core
 from sagopt._problem.objective import LinearObjective, Objective, Sweep
+
+widened = core.widened
 
 
 def has_tangent_gap(objective: Objective) -> bool:
@@ -27,41 +30,22 @@ def tangent_gap(
 ) -> float:
     """For a mean loss with this value and gradient r at x, give or take `slack` in r's norm."""
     penalty, least = objective.penalty, objective.least_loss
-    if penalty.options and slack:
-        errors = slack * np.sqrt(objective.column_sizes / (objective.row_size or 1.0))
-        t = penalty.shrinkage(r, errors) if least is not None else 1.0
+    fall = math.inf if least is None else above_least(objective, loss)
+    if not penalty.options:
+        return core.plain_gap(x, r, penalty.l2, penalty.l1, slack, fall, pearson)
+    errors: Any = slack and slack * np.sqrt(objective.column_sizes / (objective.row_size or 1.0))
+    t = 1.0 if least is None else penalty.shrinkage(r, errors)
+    if slack:
         gap = float(penalty.shares(x, t * r, t * errors).sum())
-        return gap if least is None or t == 1 else gap + _shrinking(objective, t, loss, pearson)
-    gap = math.inf
-    if penalty.l2 or penalty.bounded or (penalty.weighted and least is None):
-        gap = penalty.gap(x, r)
-        if slack:
-            root = slack / math.sqrt(2 * penalty.l2)
-            gap = widened(gap, root * root)  # a float's power would raise where this overflows
-    if penalty.l1 and least is not None:
-        t = penalty.shrinkage(r, slack)
-        shares = penalty.gap(x, r, t * (1 - EPS)) + (slack * math.sqrt(dot(x, x)) if slack else 0)
-        gap = min(gap, _shrinking(objective, t, loss, pearson) + shares)
-    return gap
-
-
-def _shrinking(objective: Objective, t: float, loss: float, pearson: float) -> float:
-    """What it costs to take t times the derivatives for the dual point."""
-    cost = above_least(objective, loss)
-    return (1 - t) * (min(cost, (1 - t) * pearson) if pearson < math.inf else cost)
+    else:
+        gap = float(penalty.shares(x, t * (1 - EPS) * r).sum())
+    return gap if t == 1 else gap + core.shrinking_cost(t, fall, pearson)
 
 
 def above_least(objective: Objective, loss: float) -> float:
     """At least the true mean loss less its infimum. The likeliest class is rounded against 1."""
     least = objective.least_loss or 0.0
     return max(loss - least, 0.0) + 4 * EPS * (abs(loss) + abs(least) + (objective.K > 1))
-
-
-def widened(gap: float, rounding: float) -> float:
-    """Gaps are squared distances, so their roots add."""
-    if not gap + rounding < math.inf:
-        return math.inf
-    return gap + rounding + 2 * math.sqrt(max(gap, 0.0)) * math.sqrt(rounding)
 
 
 def gradient_slack(objective: Objective, sweep: Sweep) -> float:
@@ -78,10 +62,17 @@ def blur(objective: Objective, w: Array, harmless: float) -> float:
     """What rounding the predictions, or w itself, can cost. Under `harmless` it may be too high."""
     if not isinstance(objective, LinearObjective):
         return 0.0
-    x, b, unit = w[:-1], w[-1], EPS * EPS / 2 * objective.typical_curvature
-    rest = float(dot(b, b)) + objective.offset_size**2
-    rough = unit * (objective.row_size * float(dot(x, x)) + rest)
-    return float(rough if rough <= harmless else unit * (dot(objective.column_sizes * x, x) + rest))
+    x, b = w[:-1], w[-1]
+    rest = float(dot(b, b))
+    rough = blur_of(objective, objective.row_size * float(dot(x, x)) + rest)
+    if rough <= harmless:
+        return float(rough)
+    return float(blur_of(objective, dot(objective.column_sizes * x, x) + rest))
+
+
+def blur_of(objective: LinearObjective, squares: Any) -> Any:
+    """For predictions whose terms, the offsets aside, have this mean sum of squares."""
+    return EPS * EPS / 2 * objective.typical_curvature * (squares + objective.offset_size**2)
 
 
 def estimated_gap(

@@ -94,9 +94,9 @@ def run(solver: Solver, started: float) -> tuple[Result, Solver]:
     return result, solver
 
 
-def accept(solver: Solver) -> Result | None:
+def accept(solver: Solver, proven: Certificate | None) -> Result | None:
     """The result for a solver that needs no pass, if its point can be proven as it stands."""
-    found = certify(solver.objective, solver.w, solver.options.tol, known=solver.sweep)
+    found = proven or certify(solver.objective, solver.w, solver.options.tol, known=solver.sweep)
     return _result(Status.CONVERGED, solver, found, 1) if found.met else None
 
 

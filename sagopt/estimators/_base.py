@@ -180,7 +180,7 @@ class LinearModel(TunesLoss, ABC):
     def _adopt(self, results: list[OptimizeResult]) -> None:
         """Become the model that has these results, one for each problem."""
         self.coef_ = np.ascontiguousarray(np.vstack([result.x.T for result in results]))
-        self.intercept_: Any = np.hstack([result.intercept for result in results])
+        self.intercept_: Any = np.ravel([result.intercept for result in results])
         self.n_iter_ = np.array([result.nit for result in results])
         self.objective_ = sum(result.fun for result in results)
         self.gap_ = sum(result.gap for result in results)

@@ -12,7 +12,7 @@ from exact_losses import LOSSES
 from exact_reference import Reference
 
 import sagopt
-from sagopt._problem.penalty import Penalty
+from sagopt._kernels import core
 
 PEARSON = [
     *("logistic", "binomial", "poisson", "gamma"),
@@ -63,4 +63,5 @@ def test_the_penaltys_gap_holds_at_the_ends_of_the_range_of_l2(l2, l1):
     for x_j, r_j in zip(map(Fraction, x[:, 0]), map(Fraction, r[:, 0]), strict=True):
         conjugate = (abs(r_j) - Fraction(l1)) ** 2 / (2 * Fraction(l2))
         exact += Fraction(l2) / 2 * x_j**2 + Fraction(l1) * abs(x_j) + r_j * x_j + conjugate
-    assert Penalty(l2, l1).gap(x, r) == pytest.approx(float(exact), rel=1e-12, abs=0)
+    gap = core.plain_gap(x, r, l2, l1, 0.0, np.inf, np.inf)
+    assert gap == pytest.approx(float(exact), rel=1e-12, abs=0)

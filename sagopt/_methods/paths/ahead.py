@@ -12,6 +12,7 @@ from sagopt._methods.newton.hessian import HessianNewton
 from sagopt._methods.newton.steps import best_step
 from sagopt._methods.paths.follower import Follower
 from sagopt._methods.paths.lassos import Lassos, WideLassos
+from sagopt._problem.certificate import Certificate
 from sagopt._problem.linear import LinearProblem
 from sagopt._problem.objective import Objective
 from sagopt._problem.penalty import Penalty
@@ -35,8 +36,11 @@ class Solved(Solver):
 
 def solved_ahead(
     problem: Objective, penalties: list[Penalty], options: Options
-) -> Iterator[Solver]:
-    """The first solutions of a path, for as long as one of these ways of finding them applies."""
+) -> Iterator[tuple[Solver, Certificate | None]]:
+    """The first solutions of a path, for as long as one of these ways of finding them applies.
+
+    Some come with their certificates.
+    """
     if not (isinstance(problem, LinearProblem) and options.only_the_answer):
         return
     penalties = list(takewhile(lambda one: one.l1 or one.l2, penalties))
@@ -50,15 +54,15 @@ def solved_ahead(
     with suppress(TooLargeError):
         finder: Lassos | Follower
         if problem.quadratic and (narrow or not problem.rows.sparse):
-            finder = Lassos(problem) if narrow else WideLassos(problem)
+            finder = (Lassos if narrow else WideLassos)(problem, options.tol)
         else:
             finder = Follower(problem, options, narrow)
-        for penalty, sweep in zip(penalties, finder.sweeps(penalties), strict=False):
+        for penalty, (sweep, proven) in zip(penalties, finder.solutions(penalties), strict=False):
             problem = problem.with_penalty(penalty)
             problem.n_passes = finder.passes
             solved = Solved(problem, options)
             solved.start(sweep.w)
             # A proof from the curvature needs a sweep of the rows, which a Gram matrix is not.
-            if has_tangent_gap(problem) or isinstance(finder, Follower):
+            if proven or has_tangent_gap(problem) or isinstance(finder, Follower):
                 solved.sweep = sweep
-            yield solved
+            yield solved, proven and Certificate(sweep.w, sweep, *proven, met=True)

@@ -39,18 +39,18 @@ class Follower:
         self.product = problem.predictions(self.last.w) - self.last.w[-1]
         self.slopes = np.array(self.last.slopes)
         self.model: Secants | None = None
-        self.solutions: list[tuple[float, Sweep]] = []  # the latest, each with its log penalty
+        self.latest: list[tuple[float, Sweep]] = []  # solutions, each with its log penalty
         self.trail: list[Array] = []  # the same, as states of the model
         unit = 1.0 if problem.loss.unitless else problem.terms.y[problem.sample].var()
         self.widest = CANCELLATION**2 * unit  # mean squared term of a prediction
 
-    def sweeps(self, penalties: list[Penalty]) -> Iterator[Sweep]:
-        """They share their factors and bounds with the problem's penalty."""
+    def solutions(self, penalties: list[Penalty]) -> Iterator[tuple[Sweep, None]]:
+        """As `Lassos.solutions`, with no proofs."""
         for penalty in penalties:
             self.problem = self.problem.with_penalty(penalty)
             if not self._solve(math.log(penalty.l1 or penalty.l2)):
                 return
-            yield self.last
+            yield self.last, None
 
     def _solve(self, place: float) -> bool:
         """Whether `last` could be taken to the solution."""
@@ -67,7 +67,7 @@ class Follower:
             last, x = self.last, self.last.w[:-1]
             gap = estimated_gap(problem, x, last.pull, last.value, model.pearson)
             if gap <= self._target(0.9, last.value + model.part.penalty.value(model.w[:-1, None])):
-                self.solutions = [*self.solutions[-2:], (place, last)]
+                self.latest = [*self.latest[-2:], (place, last)]
                 self.trail = [*self.trail[-2:], model.state.flatten()]
                 return True
             if self._lacks_columns(model.columns):
@@ -83,7 +83,7 @@ class Follower:
 
     def _predicted(self, place: float) -> Array | None:
         """The state on the line or parabola through the last ones, if the steps are short."""
-        known = [at for at, _ in self.solutions]
+        known = [at for at, _ in self.latest]
         strides = [first - second for first, second in pairwise([*known, place])]
         if len(strides) < 2 or not 0 < max(strides) < min(math.log(2), 3 * min(strides)):
             return None
@@ -127,5 +127,5 @@ class Follower:
         size, entries = len(columns), problem.n * float(problem.rows.shares[columns].sum())
         if self.narrow or (size <= LARGEST_HESSIAN and algebra_work(size) < descent_work(entries)):
             self.model = Secants(problem, columns, self.last, self.product, self.slopes)
-            self.trail = [self.model.restricted(sweep).ravel() for _, sweep in self.solutions]
+            self.trail = [self.model.restricted(sweep).ravel() for _, sweep in self.latest]
         return self.model

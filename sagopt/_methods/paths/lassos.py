@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sagopt import _blas
-from sagopt._arrays import Array
+from sagopt._arrays import EPS, Array
 from sagopt._cached import cached_property
 from sagopt._kernels import core
 from sagopt._methods.costs import LARGEST_HESSIAN
@@ -21,6 +21,7 @@ from sagopt._problem.objective import CANCELLATION, Sweep
 from sagopt._problem.parabola import Parabola
 from sagopt._problem.penalty import Penalty
 from sagopt._problem.residuals import Measures, Residuals
+from sagopt._problem.together import Proven, prove_together
 from sagopt._workers import slices
 
 
@@ -29,8 +30,8 @@ class Lassos:
 
     stretch = 100  # penalties, which bounds the memory
 
-    def __init__(self, problem: LinearProblem) -> None:
-        self.problem = problem
+    def __init__(self, problem: LinearProblem, tol: float) -> None:
+        self.problem, self.tol = problem, tol
         self.passes = 0.0  # over X, for each of the latest solutions
         self.columns, self.gram = self._first_columns()
         self.x = problem.null[self.columns, 0]  # where the next stretch begins
@@ -43,8 +44,8 @@ class Lassos:
     def residuals(self) -> Residuals:
         return Residuals(self.problem, self.problem.terms.less_offsets())
 
-    def sweeps(self, penalties: list[Penalty]) -> Iterator[Sweep]:
-        """They share their factors and bounds with the problem's penalty."""
+    def solutions(self, penalties: list[Penalty]) -> Iterator[tuple[Sweep, Proven | None]]:
+        """The penalties share their factors and bounds with the problem's."""
         while penalties and len(self.columns) <= LARGEST_HESSIAN:
             stretch = penalties[: self.stretch]
             w = np.zeros((len(stretch), self.problem.p + 1, 1))
@@ -54,8 +55,17 @@ class Lassos:
             count = self._count_right(stretch, solutions, measures.pulls.T)
             gradients = np.c_[measures.pulls.T[:count], measures.slopes[:count]][..., None]
             values, sizes = measures.values.tolist(), measures.sizes.tolist()
-            yield from map(Sweep, w, values, gradients, sizes, gradients[:, :-1])
+            sweeps = map(Sweep, w, values, gradients, sizes, gradients[:, :-1])
+            yield from zip(sweeps, self._proofs(stretch, w[..., 0].T, measures), strict=False)
             penalties = penalties[count:]
+
+    def _proofs(self, stretch: list[Penalty], w: Array, measures: Measures) -> list[Proven | None]:
+        problem = self.problem
+        if problem.penalty.options:
+            return [None] * len(stretch)
+        l2s, l1s = np.array([(penalty.l2, penalty.l1) for penalty in stretch]).T
+        null = problem.null_value * (1 - 4 * EPS)
+        return prove_together(problem, w, measures, l2s, l1s, null, self.tol)
 
     def _solve(self, penalties: list[Penalty]) -> Array:
         null, x, size = self.problem.null_sweep, self.x.copy(), len(self.x)
