@@ -44,7 +44,9 @@ def prove_together(
         funs += l1s * np.abs(x).sum(axis=0)
     drops, noises = nulls - funs, problem.noise * np.sqrt(sizes)
     targets = tol * drops
-    clear = (drops >= 1e3 * EPS * nulls) & (targets < math.inf) & (np.abs(slopes) <= noises)
+    clear = (drops >= 1e3 * EPS * nulls) & (targets < math.inf)
+    if problem.fit_intercept:
+        clear &= np.abs(slopes) <= noises
 
     blurs = blur_of(problem, problem.row_size * squares + w[-1] ** 2)
     for k in np.flatnonzero(clear & ~(blurs <= targets / 1e4)):
