@@ -8,29 +8,31 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from threading import RLock
-from typing import Any
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 _lock = RLock()
 _holds = 0
-_limit: Any = None
+_original: list[int] = []  # each library's threads, while they are held
 
 
 @cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _libraries() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 def _apply(holds: int) -> None:
-    global _holds, _limit
+    global _holds
     with _lock:
         _holds += holds
-        if _holds > 0 and _limit is None:
-            _limit = _libraries().limit(limits=1)
-        elif _holds <= 0 and _limit is not None:
-            _limit.restore_original_limits()
-            _limit = None
+        if _holds > 0 and not _original:
+            _original[:] = [library.num_threads for library in _libraries()]
+            for library in _libraries():
+                library.set_num_threads(1)
+        elif _holds <= 0 and _original:
+            for library, count in zip(_libraries(), _original, strict=True):
+                library.set_num_threads(count)
+            _original.clear()
 
 
 def hold() -> None:
@@ -43,7 +45,7 @@ def release() -> None:
 
 @contextmanager
 def lent() -> Iterator[None]:
-    """For work that is mostly long calls to BLAS."""
+    """For long calls to NumPy's BLAS. SciPy may have another, whose threads would fight these."""
     release()
     try:
         yield

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from sagopt import _blas
 from sagopt._arrays import Array
 from sagopt._input.options import check_options, check_threads
 from sagopt._input.problem import check_problem, check_start
@@ -80,9 +79,8 @@ class _Targets:
         ridge = plain and l2s.all() and not l1s.any() and self.options.only_the_answer
         if not (ridge and pays(_under(problem, l2s.min()), l2s.size)):
             return np.full(l2s.shape, None).tolist()
-        with _blas.lent():
-            ridges = Ridges(problem, self.Y if self.offset is None else self.Y - self.offset)
-            return [self._results(ridges, line) for line in l2s]
+        ridges = Ridges(problem, self.Y if self.offset is None else self.Y - self.offset)
+        return [self._results(ridges, line) for line in l2s]
 
     def _results(self, ridges: Ridges, l2s: Array) -> list[Result | None]:
         problem, (w, measures) = self.last, ridges.solve(l2s)

@@ -82,7 +82,7 @@ class Workers:
         self.count = count
         self._threads: list[Thread] = []
         self._seating: tuple[int, int] | None = None  # the core that so many helpers keep off
-        self._inside = self._holds_blas = False
+        self._holds_blas = False
         self._team: core.Team | None = None
         self._rest = self._next_rest = 0  # teams that get no helpers, since the cores are busy
         self._arrears = 0.0  # passed from team to team, since many are too brief to judge
@@ -90,7 +90,9 @@ class Workers:
         self._bell, self._done = core.Bell(), core.Bell()  # for a new job, and a finished one
 
     def __enter__(self) -> "Workers":
-        self._inside = True
+        if self.count > 1:
+            self._holds_blas = True
+            _blas.hold()
         return self
 
     def __exit__(self, *exception: Any) -> None:
@@ -98,7 +100,7 @@ class Workers:
             self._team.dismiss()  # in case Ctrl-C came just as it was being dismissed
         if self._holds_blas:
             _blas.release()
-        self._inside = self._holds_blas = False
+        self._holds_blas = False
         self._send(None)
         while self._threads:
             self._threads.pop().join()
@@ -197,9 +199,6 @@ class Workers:
         self._bell.ring()
 
     def _hire(self, parts: int) -> None:
-        if self._inside and not self._holds_blas:
-            self._holds_blas = True
-            _blas.hold()
         while len(self._threads) < min(parts, self.count) - 1:
             if (thread := _started(partial(_serve, self._jobs, self._bell, self._done))) is None:
                 break

@@ -1,18 +1,16 @@
 """Ridge regression of many targets at once: one factorisation, and products that take them all."""
 
-from contextlib import suppress
-from functools import partial
-
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve, solve_triangular
+from scipy.linalg import cho_solve, solve_triangular
 
+from sagopt import _blas
 from sagopt._arrays import Array
 from sagopt._memory import memory_limit
 from sagopt._methods.costs import pass_work, point_saga_passes
+from sagopt._methods.quadratic import cholesky
 from sagopt._problem.linear import LinearProblem
 from sagopt._problem.residuals import Measures, Residuals, accumulate, blocks
 from sagopt._problem.rows import Rows
-from sagopt._workers import interruptibly
 
 
 def pays(problem: LinearProblem, fits: int) -> bool:
@@ -46,7 +44,7 @@ class Ridges:
         return w, self.residuals.settle(w)
 
     def _newton_steps(self, l2s: Array) -> Array:
-        """The narrow problem's solutions. One stays zero if rounding swamps its l2."""
+        """The narrow problem's solutions. One is only rough if rounding swamps its l2."""
         narrow, (pulls, slopes, _, _) = self.narrow, self.start
         p, center = narrow.p, narrow.gram_center - narrow.far
         size = p + narrow.fit_intercept
@@ -56,10 +54,8 @@ class Ridges:
         for l2 in np.unique(l2s):
             system, these = H.copy(), l2s == l2
             system[range(p), range(p)] += l2
-            factorise = partial(cho_factor, system.T, overwrite_a=True, check_finite=False)
-            with suppress(LinAlgError):
-                factor = interruptibly(factorise, size**3 / 80)
-                w[:size, these] = -cho_solve(factor, gradients[:, these], check_finite=False)
+            factor = cholesky(system)[0], True
+            w[:size, these] = -cho_solve(factor, gradients[:, these], check_finite=False)
         w[-1] -= center @ w[:-1]
         return w
 
@@ -69,7 +65,8 @@ class Ridges:
         z, count = narrow_w[:-1], narrow_w.shape[1]
         shares, w = np.zeros((problem.n, count)), np.empty((count, problem.p + 1)).T
         shares[pivots] = solve_triangular(Z[pivots], z, lower=True, trans=1, check_finite=False)
-        for piece, block in blocks(problem, count):
-            accumulate(w[:-1], piece, block, shares[piece])
+        with _blas.lent():
+            for piece, block in blocks(problem, count):
+                accumulate(w[:-1], piece, block, shares[piece])
         w[-1] = narrow_w[-1] - self.narrow.far @ z
         return w

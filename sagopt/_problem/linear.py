@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from sagopt import _blas
 from sagopt._arrays import Array, absolute_sum, column_sums, dot, golden_fractions, largest
 from sagopt._cached import cached_property
 from sagopt._kernels import core
@@ -202,8 +201,7 @@ class LinearProblem(LinearObjective):
 
     @cached_property
     def row_space(self) -> tuple[Array, Array]:
-        with _blas.lent():
-            return factorise_rows(self.rows, self.far, self.penalty.factors)
+        return factorise_rows(self.rows, self.far, self.penalty.factors)
 
     def stored_gradients(self, w: Array) -> tuple[Array, Array]:
         """SAG's table, and its sum d, with every row up to date at w."""

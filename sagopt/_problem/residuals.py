@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from sagopt import _blas
 from sagopt._arrays import Array
 from sagopt._problem.linear import LinearProblem
 from sagopt._workers import slices
@@ -36,6 +37,7 @@ class Residuals:
         if problem.fit_intercept:
             self.means = problem.near.transposed_times(self.weights[:, None])[:-1] / problem.n
 
+    @_blas.lent()
     def measure(self, w: Array | None, used: Array | None = None) -> Measures:
         """At w or at zero, from one visit to the rows. x is zero outside the `used` columns."""
         problem, n, count = self.problem, len(self.Y), (self.Y if w is None else w).shape[1]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sagopt import _blas
 from sagopt._arrays import EPS, Array
 from sagopt._problem.factor import pivoted_cholesky
 from sagopt._problem.rows import Rows
@@ -17,6 +18,17 @@ def factorise_rows(rows: Rows, center: Array, factors: Any) -> tuple[Array, Arra
     Z Z^T = A A^T, where A is X less `center`, with each column divided by the root of its
     penalty factor. Unpenalised columns are left out.
     """
+    with _blas.lent():
+        gram = _inner_products(rows, center, factors)
+    lengths = np.sqrt(gram.diagonal())
+    lengths[lengths == 0] = 1
+    factor, order, rank = pivoted_cholesky(gram / lengths / lengths[:, None], 10 * rows.n * EPS)
+    Z = np.empty_like(factor, order="C")
+    Z[order] = factor
+    return Z * lengths[:, None], order[:rank].astype(np.int64)
+
+
+def _inner_products(rows: Rows, center: Array, factors: Any) -> Array:
     scales = np.where(factors > 0, np.power(factors, -0.5), 0.0).ravel() * np.ones(rows.p)
     if rows.columns is None:
         gram = np.zeros((rows.n, rows.n))
@@ -36,9 +48,4 @@ def factorise_rows(rows: Rows, center: Array, factors: Any) -> tuple[Array, Arra
         for piece in slices(0, len(chosen), rows.n * (1 + rows.n / 400)):
             block = A[:, chosen[piece]].toarray()
             gram += block @ block.T
-    lengths = np.sqrt(gram.diagonal())
-    lengths[lengths == 0] = 1
-    factor, order, rank = pivoted_cholesky(gram / lengths / lengths[:, None], 10 * rows.n * EPS)
-    Z = np.empty_like(factor, order="C")
-    Z[order] = factor
-    return Z * lengths[:, None], order[:rank].astype(np.int64)
+    return gram

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sagopt import _blas
 from sagopt._arrays import EPS, Array
 from sagopt._cached import cached_property
 from sagopt._kernels import core
@@ -95,8 +94,7 @@ class Lassos:
         if not (terms <= CANCELLATION**2 * self.problem.null_loss).all():
             return None
         w[-1], self.passes = -means @ x, 1.0
-        with _blas.lent():
-            return self.residuals.settle(w, used)
+        return self.residuals.settle(w, used)
 
     def _count_right(self, penalties: list[Penalty], solutions: Array, pulls: Array) -> int:
         """How many of the solutions lack no column. It prepares for the ones after those."""
