@@ -48,7 +48,8 @@ def row_space_passes(problem: LinearProblem) -> float:
     gram = n * n * problem.p / 40
     if rows.sparse:
         gram = min(gram, 8 * float(((n * rows.shares) ** 2).sum()))
-    narrow = n**3 / 25 * (1 if problem.quadratic else 8 * problem.K)
+    steps = 4 if problem.K == 1 else 8 * problem.K  # one prediction needs no Hessian
+    narrow = n**3 / 25 * (1 if problem.quadratic else steps)
     return 4 + (gram + n**3 / 40 + narrow) / pass_work(problem)
 
 

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 from sagopt._arrays import EPS, Array
 from sagopt._methods.base import Solver
 from sagopt._methods.costs import hessian_passes
+from sagopt._methods.newton import dual
 from sagopt._methods.newton.base import Newton
 from sagopt._methods.newton.conjugate import ConjugateNewton
 from sagopt._methods.newton.hessian import HessianNewton
@@ -75,8 +76,8 @@ class RowSpaceNewton(Newton):
         return problem.on(rows, penalty)
 
     def _solve(self, narrow: LinearProblem, start: Array | None) -> Array:
-        kind = HessianNewton if hessian_passes(narrow) < 500 else ConjugateNewton
-        inner: Solver = kind(narrow, self.options)
+        kind: type[Solver] = dual.DualNewton if dual.suits(narrow) else HessianNewton
+        inner = (kind if hessian_passes(narrow) < 500 else ConjugateNewton)(narrow, self.options)
         inner.start(start)
         for _ in range(100):
             inner = inner.successor()
