@@ -11,6 +11,8 @@ from sagopt._problem.linear import LinearProblem
 
 LARGEST_HESSIAN = LARGEST_FACE
 HARD = 100  # passes of Point-SAGA on a problem that it does not suit
+# Coordinate descent takes about this many sweeps, and this much work in Python, for one step.
+DESCENT_SWEEPS, DESCENT_OVERHEAD = 8, 2e6
 
 
 def pass_work(problem: LinearProblem) -> float:
@@ -22,6 +24,11 @@ def solve_work(problem: LinearProblem) -> float:
     """The cost of one jump to the minimiser of a quadratic model."""
     size = (problem.p + 1) * problem.K
     return (1e5 + 3 * size**2 + size**3 / 80) * (4 if problem.penalty.kinked else 1)
+
+
+def descent_work(entries: float) -> float:
+    """The cost of a step of coordinate descent, whose sweeps move so many entries."""
+    return DESCENT_OVERHEAD + DESCENT_SWEEPS * 2 * entries
 
 
 def hessian_passes(problem: LinearProblem) -> float:

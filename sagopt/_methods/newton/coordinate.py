@@ -9,26 +9,21 @@ from sagopt._arrays import Array
 from sagopt._input.options import Options
 from sagopt._memory import TooLargeError
 from sagopt._methods.base import Solver
+from sagopt._methods.costs import descent_work
 from sagopt._methods.newton.base import Newton, first_reach
 from sagopt._methods.newton.careful import CarefulNewton
 from sagopt._methods.newton.exact import exact_step, exact_work
 from sagopt._methods.newton.model import WorkingModel
+from sagopt._methods.paths.opening import opening
 from sagopt._problem.bends import Bends
 from sagopt._problem.linear import LinearProblem
 from sagopt._problem.objective import Sweep
 
 FEWEST_NEW = 100  # columns that may join, however few are in use; more may if more are
 NEARLY = 0.9  # a column whose pull is this share of its penalty may join before the step is over
-# Coordinate descent takes about this many sweeps, and this much work in Python, for one step.
-DESCENT_SWEEPS, DESCENT_OVERHEAD = 8, 2e6
-# It stops when a sweep gains a share of the first one's fall that lies between these.
+# The sweeps stop when one gains a share of the first one's fall that lies between these.
 ROUGH, FINE = 1e-2, 1e-4
 SPARE = 8  # each fetch reads all of X, so it brings this many times the columns that are wanted
-
-
-def descent_work(entries: float) -> float:
-    """The cost of a step of coordinate descent, whose sweeps move so many entries."""
-    return DESCENT_OVERHEAD + DESCENT_SWEEPS * 2 * entries
 
 
 def room_for_new(n: int, used: int) -> int:
@@ -63,10 +58,17 @@ class CoordinateNewton(Newton):
         return self.hand_over(CarefulNewton, self.method) if self.struggling else self
 
     def run_pass(self) -> None:
+        problem, options = self.objective, self.options
+        fresh = options.method == "auto" and self.w is problem.null and not self.passes
+        if self.sweep is not None and self.sweep.slopes is None:  # as the opening leaves it
+            problem.forget()
         try:
-            super().run_pass()
+            if fresh and (sweep := opening(problem, options.tol)) is not None:
+                self.w, self.sweep, self.estimate = sweep.w, sweep, self.estimate_at(sweep)
+            else:
+                super().run_pass()
         except TooLargeError:
-            if self.options.method != "auto" or self.objective.penalty.options:
+            if options.method != "auto" or problem.penalty.options:
                 raise
             self.crowded = True
 

@@ -10,7 +10,7 @@ from sagopt._memory import TooLargeError
 from sagopt._methods.base import Solver
 from sagopt._methods.newton.hessian import HessianNewton
 from sagopt._methods.newton.steps import best_step
-from sagopt._methods.paths.follower import Follower
+from sagopt._methods.paths.follower import LONGEST, Follower
 from sagopt._methods.paths.lassos import Lassos, WideLassos
 from sagopt._problem.certificate import Certificate
 from sagopt._problem.linear import LinearProblem
@@ -56,7 +56,7 @@ def solved_ahead(
         if problem.quadratic and (narrow or not problem.rows.sparse):
             finder = (Lassos if narrow else WideLassos)(problem, options.tol)
         else:
-            finder = Follower(problem, options, narrow)
+            finder = Follower(problem, options.tol, min(LONGEST, options.max_passes), narrow)
         for penalty, (sweep, proven) in zip(penalties, finder.solutions(penalties), strict=False):
             problem = problem.with_penalty(penalty)
             problem.n_passes = finder.passes

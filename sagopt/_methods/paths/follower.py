@@ -12,9 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from sagopt._arrays import EPS, Array, dot
-from sagopt._input.options import Options
-from sagopt._methods.costs import LARGEST_HESSIAN
-from sagopt._methods.newton.coordinate import descent_work
+from sagopt._methods.costs import LARGEST_HESSIAN, descent_work
 from sagopt._methods.newton.exact import algebra_work
 from sagopt._methods.paths.secants import Secants
 from sagopt._problem.linear import LinearProblem
@@ -31,9 +29,8 @@ LONGEST = 60  # steps for one penalty. A good start needs under ten, and a far o
 class Follower:
     """If X is `narrow`, a Hessian in all its columns is known to be worthwhile."""
 
-    def __init__(self, problem: LinearProblem, options: Options, narrow: bool) -> None:
-        self.problem, self.tol, self.narrow = problem, options.tol, narrow
-        self.longest = min(LONGEST, options.max_passes)
+    def __init__(self, problem: LinearProblem, tol: float, longest: int, narrow: bool) -> None:
+        self.problem, self.tol, self.longest, self.narrow = problem, tol, longest, narrow
         self.passes = 0.0  # over X, for the latest solution
         self.last = problem.null_sweep
         self.product = problem.predictions(self.last.w) - self.last.w[-1]
@@ -47,14 +44,14 @@ class Follower:
     def solutions(self, penalties: list[Penalty]) -> Iterator[tuple[Sweep, None]]:
         """As `Lassos.solutions`, with no proofs."""
         for penalty in penalties:
-            self.problem = self.problem.with_penalty(penalty)
-            if not self._solve(math.log(penalty.l1 or penalty.l2)):
+            if not self.solve(penalty):
                 return
             yield self.last, None
 
-    def _solve(self, place: float) -> bool:
+    def solve(self, penalty: Penalty) -> bool:
         """Whether `last` could be taken to the solution."""
-        problem, left, share = self.problem, self.longest, 0.5
+        problem = self.problem = self.problem.with_penalty(penalty)
+        place, left, share = math.log(penalty.l1 or penalty.l2), self.longest, 0.5
         self.passes, guess = 0.0, self._predicted(place)
         while (model := self.model or self._new_model()) is not None:
             model.penalise(problem.penalty)
@@ -105,27 +102,32 @@ class Follower:
         model.gradient[:], model.pearson = gradient.take(model.places), problem.pearson(self.last)
         return True
 
-    def _shares(self) -> Array:
+    def shares(self) -> Array:
         """Each column's pull, as a share of its L1 term."""
         return (np.abs(self.last.pull) / self.problem.penalty.lasso).ravel()
 
     def _lacks_columns(self, columns: Array) -> bool:
-        shares = self._shares()
+        shares = self.shares()
         shares[columns] = 0
         return bool(shares.max() > 1)
 
+    def can_hold(self, columns: Array) -> bool:
+        """Whether a step on these columns costs less than one of coordinate descent."""
+        problem, size = self.problem, len(columns)
+        entries = problem.n * float(problem.rows.shares[columns].sum())
+        return size <= LARGEST_HESSIAN and algebra_work(size) < descent_work(entries)
+
     def _new_model(self) -> Secants | None:
-        """On the columns in use and the nearest others, unless coordinate descent is cheaper."""
+        """On the columns in use and the nearest others, if it can hold them."""
         problem, columns = self.problem, np.arange(self.problem.p)
         if problem.l1 and not problem.penalty.bounded:
-            shares = self._shares()
+            shares = self.shares()
             shares[(self.last.w[:-1, 0] != 0) | np.isnan(shares)] = math.inf
             used = int(np.count_nonzero(shares == math.inf))
             count = used + max(used, FEWEST_IDLE)
             if count < 0.75 * problem.p:  # or else a copy would save too little
                 columns = np.sort(np.argpartition(-shares, count)[:count])
-        size, entries = len(columns), problem.n * float(problem.rows.shares[columns].sum())
-        if self.narrow or (size <= LARGEST_HESSIAN and algebra_work(size) < descent_work(entries)):
+        if self.narrow or self.can_hold(columns):
             self.model = Secants(problem, columns, self.last, self.product, self.slopes)
             self.trail = [self.model.restricted(sweep).ravel() for _, sweep in self.latest]
         return self.model
