@@ -284,7 +284,7 @@ class LinearProblem(LinearObjective):
     @cached_property
     def null(self) -> Array:
         guess, terms = self.feasible(self.zeros()), self.terms
-        if self.fit_intercept and self.classes is None and self.loss.builtin is not None:
+        if self.fit_intercept and self.K == 1 and self.loss.builtin is not None:
             guess[-1] = self.loss.builtin._link(terms.weighted(terms.y).sum() / self.n)
             guess[-1] -= 0.0 if terms.offsets is None else terms.weighted(terms.offsets).mean()
         return self.settled(guess)

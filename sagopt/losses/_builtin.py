@@ -28,7 +28,7 @@ class Builtin:
         return 0.0
 
     def _link(self, mean: float) -> float:
-        """Roughly the best constant prediction of numeric targets that have this mean."""
+        """Roughly the best constant prediction of targets that have this mean."""
         return mean
 
 
@@ -89,6 +89,9 @@ class Logistic(_Scalar):
     curvature = 0.25
     two_class = True
     probability = expit
+
+    def _link(self, mean: float) -> float:
+        return 2 * math.atanh(mean) if abs(mean) < 1 else 0.0
 
 
 @dataclass(frozen=True)

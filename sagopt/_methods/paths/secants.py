@@ -19,6 +19,7 @@ from sagopt._problem.tangent import estimated_gap
 # A Hessian is summed again once the steps on it have cost this many times as much. Doing so more
 # often saved hardly any steps.
 AGE = 8
+CALLS = 1e5  # the work in Python of a step, and of a Hessian. On a few dozen rows it is most
 
 
 class Secants:
@@ -46,8 +47,9 @@ class Secants:
         kernels = rows.kernel, problem.terms.kernel
         self.trial = core.Trial(*kernels, self.w, product, slopes, share, parts)
         self.steps = 0  # so far. Each visits the rows once
-        step_work = work + algebra_work(rows.p) / rows.n
-        self.lifetime = AGE * (work + 2 * rows.gram_work) / step_work  # of a Hessian, in steps
+        both = work + CALLS / rows.n
+        step_work = both + algebra_work(rows.p) / rows.n
+        self.lifetime = AGE * (both + 2 * rows.gram_work) / step_work  # of a Hessian, in steps
 
         self.unit = penalty_table(self.part.penalty.under(1.0, 1.0), rows.p, 1)
         if not problem.fit_intercept:
