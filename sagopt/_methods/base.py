@@ -19,7 +19,7 @@ class Solver(ABC):
     name: ClassVar[str]  # in state files
     # The attributes that a state holds. Names, types and shapes are part of the file format.
     saved: ClassVar[tuple[str, ...]] = ("w", "estimate", "struggling")
-    since_version_2: ClassVar[tuple[str, ...]] = ()  # those that an older state lacks
+    added_later: ClassVar[tuple[str, ...]] = ()  # those that an older state lacks
     method: str  # in results
     jitters: ClassVar[bool] = False  # x carries noise that `estimate` does not see
     overwrites: ClassVar[bool] = True  # its saved arrays, so that a state needs copies

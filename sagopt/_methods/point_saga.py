@@ -27,7 +27,10 @@ FIRST_WINDOW, WINDOW = 3, 10  # passes over which progress is judged, since sing
 # A row on a flat part of its loss may not stay there, so it counts as having this share of the mean
 # curvature. With much less, long rows of raw counts were drawn too rarely, and runs blew up.
 FLATTEST = 0.05
-SLOW = 27  # passes for a whole run. Beyond that conjugate gradients were as quick, on sparse data
+# The step is steered so that one pass's move has this cosine with the next. The cosine answers some
+# passes late, so without the term for its trend the step swings tenfold, and x with it.
+BEST_COSINE, GAIN, DAMPING = 0.55, 0.3, 0.4
+SLOW = 40  # passes for a whole run. Beyond that conjugate gradients were as quick, on sparse data
 
 
 class PointSaga(Solver):
@@ -35,8 +38,9 @@ class PointSaga(Solver):
     saved = (
         *Solver.saved,
         *("table", "d", "curvatures", "owed", "boost", "move", "recent", "ceiling", "first"),
+        "cosine",
     )
-    since_version_2 = ("ceiling", "first")
+    added_later = ("ceiling", "first", "cosine")
     jitters = True
     objective: LinearProblem
 
@@ -49,8 +53,11 @@ class PointSaga(Solver):
         self.curvatures = self._first_curvatures()
         self.owed = golden_fractions(1, problem.n + 1)  # visits due to each row
         self.boost = 1.0  # the step, over the one that a run starts with
-        self.ceiling = 100.0  # on the boost. It falls each time that a run blows up
+        # On the boost. It falls each time that a run blows up. Under L1 a step that is too long
+        # makes x crawl, which would be taken for a call for a longer one.
+        self.ceiling = 4.0 if problem.l1 else 100.0
         self.move = problem.zeros()  # of the last pass, in units that even out the steps
+        self.cosine = 0.0  # between that move and the one before, if known
         self.first = 0.0  # the estimate after the first pass
         self.recent = np.full(20, math.inf)  # the best estimate so far, as of each recent pass
 
@@ -140,7 +147,7 @@ class PointSaga(Solver):
 
     def check_restored(self) -> bool:
         in_range = self.curvatures.min() >= 0 and np.isfinite(self.move).all()
-        in_range = in_range and self.boost > 0 and self.ceiling > 0
+        in_range = in_range and self.boost > 0 and self.ceiling > 0 and abs(self.cosine) < 2
         return bool(in_range and 0 < self.owed.mean() < 1)
 
     def run_pass(self) -> None:
@@ -180,12 +187,13 @@ class PointSaga(Solver):
         self.estimate, cosine = self._review(before)
         # Once the estimate is down to rounding, it jumps about by any factor.
         if not self.estimate <= min(max(1e4 * self.recent[-1], 1e-6 * self.first), 1e300):
-            self._restart()
+            self._restart(before)
             return
         self.first = self.first or self.estimate
-        # On every problem tried, convergence is fastest when the cosine is between 0 and 0.5.
         if cosine:
-            self.boost *= math.exp(0.6 * (cosine - 0.3))
+            trend = cosine - (self.cosine or cosine)
+            self.boost *= math.exp(GAIN * (cosine - BEST_COSINE) + DAMPING * trend)
+        self.cosine = cosine
         self.recent = np.append(self.recent[1:], min(self.recent[-1], self.estimate))
 
     def _draw(self, q: Array) -> Array:
@@ -259,10 +267,12 @@ class PointSaga(Solver):
         cosine = both / np.sqrt(old) / np.sqrt(new)
         return float(gap), float(cosine) if abs(cosine) < 2 else 0.0
 
-    def _restart(self) -> None:
-        """Forget a run that blew up, and begin again with a shorter step."""
-        self.w, self.d = self.objective.null, self.objective.zeros()
+    def _restart(self, before: Array) -> None:
+        """Begin again with a shorter step. One long row can spoil a run that was nearly done."""
+        problem, self.d = self.objective, self.objective.zeros()
         self.table[:], self.curvatures = 0, self._first_curvatures()
+        good = problem.total(before, problem.mean_loss(before)) < problem.null_value
+        self.start(before if good else None)
         self.ceiling = max(min(self.boost, 2.0) / 2, 1e-3)
         self.boost, self.move, self.estimate = self.boost / 4, self.objective.zeros(), math.inf
         self.recent[:] = math.inf

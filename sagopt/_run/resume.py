@@ -69,7 +69,7 @@ def restore(objective: Objective, options: Options, kinds: Mapping[str, type[Sol
     solver.passes = header["passes"]
     unusable = ValueError("state is damaged, or its run diverged. Start again without it.")
     for name in ("w",) if retired else solver.saved:
-        if name in solver.since_version_2 and name not in arrays:
+        if name in solver.added_later and name not in arrays:
             continue
         path, _, attribute = name.rpartition(".")
         owner = getattr(solver, path) if path else solver

@@ -86,8 +86,13 @@ def test_narrow_data_gets_newton_and_wide_data_point_saga():
     assert sagopt.minimize(*text(), rng=0).method == "point-saga"
 
 
+def test_least_squares_gets_point_saga_only_on_long_rows():
+    short, long = (sagopt.minimize(*text(per_row=k), "squared", rng=0) for k in (10, 100))
+    assert (short.method, long.method) == ("newton", "point-saga")
+
+
 def test_point_saga_gives_way_within_a_few_passes_where_it_is_slow():
-    X, y = text(6000, 20_000)
+    X, y = text(6000, 20_000, per_row=60)
     methods = []
     result = sagopt.minimize(
         *(X, y, "squared"),

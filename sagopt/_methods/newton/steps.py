@@ -20,9 +20,18 @@ def step_costs(problem: LinearProblem, passes: float = 0) -> dict[type[Newton], 
     return {
         HessianNewton: hessian_passes(problem),
         RowSpaceNewton: row_space_passes(problem),
-        # Measured where both do well. Only for one prediction are its passes much the cheaper.
-        ConjugateNewton: (1.5 if problem.K == 1 else 3) * (passes or point_saga_passes(problem)),
+        ConjugateNewton: _conjugate_ratio(problem) * (passes or point_saga_passes(problem)),
     }
+
+
+def _conjugate_ratio(problem: LinearProblem) -> float:
+    """The time of conjugate gradients over that of Point-SAGA, measured where both do well."""
+    if problem.K > 1:
+        return 3.0  # only for one prediction are their passes much the cheaper
+    if not problem.quadratic:
+        return 1.5
+    # Least squares needs no restarts, so they win where rows are too short to pay for a draw.
+    return 1.5 * problem.rows.work() / (problem.rows.work() + 20)
 
 
 def best_step(problem: LinearProblem, passes: float = 0) -> type[Newton]:
