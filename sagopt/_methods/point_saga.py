@@ -67,11 +67,7 @@ class PointSaga(Solver):
         norms = rows.norms
         if self.scales is not None:
             norms = rows.times(self.scales[:, None], power=2)[:, 0]
-        # The intercept steps as a constant column would, if it were a small part of a typical row.
-        # A strong penalty shortens the step, and the intercept must make up for that.
-        share = min(max(10 / problem.n, 0.01), 1)
-        typical = float(problem.terms.weighted(norms).mean())
-        self.b_scale = problem.fit_intercept * (share * typical + 10 * problem.l2 / mean or 1.0)
+        self.b_scale = self._intercept_scale(norms, mean) if problem.fit_intercept else 0.0
         self.sizes = norms + self.b_scale
         self.held: Array | None = None  # the w that the iterates hold
         self.spare: Array | None = None  # the one before, which the next pass may overwrite
@@ -99,6 +95,16 @@ class PointSaga(Solver):
         self.held = self.spare = None
         for name in ("sharing", "iterates"):
             vars(self).pop(name, None)
+
+    def _intercept_scale(self, norms: Array, curvature: float) -> float:
+        """The intercept steps as a constant column would, whose square is this."""
+        problem = self.objective
+        share = min(max(1 / (self.rows.per_row or 1.0), 10 / problem.n, 0.01), 1)
+        entry = share * float(problem.terms.weighted(norms).mean())
+        # Along the mean row x can stand in for it, and only the penalty tells them apart.
+        mean_row = (problem.center[:, 0] - self.center) / self.units
+        # A strong penalty shortens the step, and the intercept must make up for that.
+        return entry + 0.3 * float(dot(mean_row, mean_row)) + 10 * problem.l2 / curvature or 1.0
 
     def _first_curvatures(self) -> Array:
         problem = self.objective

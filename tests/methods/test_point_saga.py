@@ -1,10 +1,13 @@
 """How Point-SAGA steers its step, and what it keeps when a pass blows up."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from random_problems import random_problem
 
+from sagopt import minimize
 from sagopt._methods.point_saga import PointSaga
 
 
@@ -44,3 +47,13 @@ def test_a_point_worse_than_the_null_model_is_not_kept(monkeypatch):
 def test_under_l1_the_step_does_not_run_away(loss):
     problem = random_problem(loss, 30, 80, density=0.2, l1=0.02, intercept=True)
     assert problem.fit(method="point-saga", max_passes=500, tol=1e-10).success
+
+
+@pytest.mark.parametrize("loss", ["logistic", "multinomial"])
+def test_an_intercept_that_the_columns_can_imitate_costs_few_passes(loss):
+    rng = np.random.default_rng(0)
+    X = np.eye(5)[rng.integers(5, size=(2000, 40))].reshape(2000, -1)  # each factor adds up to 1
+    y = (X @ rng.normal(size=(200, 3)) / 3 + rng.gumbel(size=(2000, 3))).argmax(axis=1)
+    fit = partial(minimize, X, y > 0 if loss == "logistic" else y, loss, method="point-saga", rng=0)
+    without, with_one = fit(), fit(fit_intercept=True)
+    assert with_one.success and with_one.nit <= 4 * without.nit

@@ -1,6 +1,7 @@
 """Small problems, and their optima found in plain NumPy with no help from sagopt."""
 
 import warnings
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -48,7 +49,11 @@ class Known:
             ]
 
     def value(self, x, intercept):
-        return self.shares @ self._terms(self.X @ x + intercept)[0] + self.l2 / 2 * x @ x
+        # Large means would leave more rounding in X @ x than a gap allows.
+        center = np.median(self.X, axis=0)
+        products = (Fraction(c) * Fraction(x_j) for c, x_j in zip(center, x, strict=True))
+        u = (self.X - center) @ x + float(sum(products, Fraction(intercept)))
+        return self.shares @ self._terms(u)[0] + self.l2 / 2 * x @ x
 
     def _newton(self, X, fit_intercept):
         center = self.shares @ X * fit_intercept
