@@ -13,7 +13,6 @@ from sagopt._input.problem import check_problem, check_start
 from sagopt._input.scalars import check_number
 from sagopt._methods.ridges import Ridges, pays
 from sagopt._path import minimize_path
-from sagopt._problem.linear import LinearProblem
 from sagopt._problem.together import Proven, prove_together
 from sagopt._result import Result
 from sagopt._run.choose import first_choice
@@ -74,16 +73,17 @@ class _Targets:
 
     def together(self, l2s: Array, l1s: Array) -> list[list[Result | None]]:
         """For each line of penalties and each target, a proven ridge solution, or else None."""
-        problem = self.last
+        problem = self.last.with_penalty(self.last.given.under(float(l2s.min()), 0.0))
         plain = problem.quadratic and all(part is None for part in self.shape)
         ridge = plain and l2s.all() and not l1s.any() and self.options.only_the_answer
-        if not (ridge and pays(_under(problem, l2s.min()), l2s.size)):
+        if not (ridge and pays(problem, l2s.size)):
             return np.full(l2s.shape, None).tolist()
+        self.last = problem  # the targets that are left to fit alone can use what it learns
         ridges = Ridges(problem, self.Y if self.offset is None else self.Y - self.offset)
         return [self._results(ridges, line) for line in l2s]
 
     def _results(self, ridges: Ridges, l2s: Array) -> list[Result | None]:
-        problem, (w, measures) = self.last, ridges.solve(l2s)
+        problem, (w, measures) = ridges.problem, ridges.solve(l2s)
         nulls, tol = ridges.null_values * (1 - problem.noise), self.options.tol
         proofs = prove_together(problem, w, measures, l2s, np.zeros_like(l2s), nulls, tol)
         return [
@@ -101,10 +101,6 @@ class _Targets:
         result = run(solver, started)[0]
         result.state = None  # it holds numbers for every row
         return result
-
-
-def _under(problem: LinearProblem, l2: float) -> LinearProblem:
-    return problem.with_penalty(problem.given.under(float(l2), 0.0))
 
 
 def _result(solution: dict[str, Any], found: Proven, l2: float) -> Result:

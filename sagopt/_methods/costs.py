@@ -5,9 +5,11 @@ Each cost is of a whole run, in passes that read X twice.
 
 import math
 
+from sagopt._arrays import dot
 from sagopt._methods.quadratic import hessian_bytes
 from sagopt._problem.face import LARGEST_FACE
 from sagopt._problem.linear import LinearProblem
+from sagopt._problem.objective import CANCELLATION
 
 LARGEST_HESSIAN = LARGEST_FACE
 HARD = 100  # passes of Point-SAGA on a problem that it does not suit
@@ -32,13 +34,15 @@ def descent_work(entries: float) -> float:
 
 
 def hessian_passes(problem: LinearProblem) -> float:
-    """A run that mends its Hessian sums the rows about twice, and solves about a dozen times."""
+    """A run that mends its Hessian sums the rows a few times, and solves about a dozen times."""
     too_large = (problem.p + 1) * problem.K > LARGEST_HESSIAN
     allowed = max(2**30, 2 * problem.rows.values.nbytes)
     if too_large or hessian_bytes(problem, problem.n) > allowed:
         return math.inf
     kinked = problem.penalty.kinked
-    hessians, jumps = (1.0, 12.0 if kinked else 1.0) if problem.quadratic else (2.0, 12.0)
+    hessians, jumps = 3.0 if problem.K == 1 else 5.0, 12.0  # pairs of classes go stale sooner
+    if problem.quadratic:
+        hessians, jumps = 1.0, 12.0 if kinked else 1.0
     if problem.fits > 1:  # a path keeps its Hessian, and each fit is a short way from the last
         hessians = hessians / problem.fits + (0 if problem.quadratic else 0.5)
         jumps = 1 + (jumps - 1) / problem.fits
@@ -62,5 +66,8 @@ def row_space_passes(problem: LinearProblem) -> float:
 
 def point_saga_passes(problem: LinearProblem) -> float:
     """A guess from the condition number of an average row, which is pessimistic when large."""
-    L = (problem.loss.curvature or 1.0) * problem.row_size
-    return min(8 + 4 * math.sqrt(L / (problem.n * problem.l2)), HARD) if problem.l2 else HARD
+    size = problem.row_size
+    if problem.fit_intercept and not problem.rows.sparse:  # large means are taken off
+        size = max(size - float(dot(problem.center, problem.center)), size / CANCELLATION**2)
+    L = (problem.loss.curvature or 1.0) * size
+    return min(8 + 2 * math.sqrt(L / (problem.n * problem.l2)), HARD) if problem.l2 else HARD
