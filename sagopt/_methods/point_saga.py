@@ -30,6 +30,9 @@ FLATTEST = 0.05
 # The step is steered so that one pass's move has this cosine with the next. The cosine answers some
 # passes late, so without the term for its trend the step swings tenfold, and x with it.
 BEST_COSINE, GAIN, DAMPING = 0.55, 0.3, 0.4
+# Along the mean row x can stand in for the intercept, and only the penalty tells them apart. So the
+# intercept's scale has this share of that row's squared norm.
+MEAN_ROW = 0.3
 SLOW = 40  # passes for a whole run. Beyond that conjugate gradients were as quick, on sparse data
 
 
@@ -101,10 +104,10 @@ class PointSaga(Solver):
         problem = self.objective
         share = min(max(1 / (self.rows.per_row or 1.0), 10 / problem.n, 0.01), 1)
         entry = share * float(problem.terms.weighted(norms).mean())
-        # Along the mean row x can stand in for it, and only the penalty tells them apart.
         mean_row = (problem.center[:, 0] - self.center) / self.units
+        entry += MEAN_ROW * float(dot(mean_row, mean_row))
         # A strong penalty shortens the step, and the intercept must make up for that.
-        return entry + 0.3 * float(dot(mean_row, mean_row)) + 10 * problem.l2 / curvature or 1.0
+        return entry + 10 * problem.l2 / curvature or 1.0
 
     def _first_curvatures(self) -> Array:
         problem = self.objective

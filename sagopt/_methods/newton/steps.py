@@ -10,6 +10,7 @@ from sagopt._problem.linear import LinearProblem
 
 COORDINATE_PASSES = 20  # about what a run on a working set costs
 PATH_PASSES = 5  # and each further fit of a path
+DRAW = 20  # the work of reaching a row at random, in entries
 
 
 def step_costs(problem: LinearProblem, passes: float = 0) -> dict[type[Newton], float]:
@@ -31,7 +32,7 @@ def _conjugate_ratio(problem: LinearProblem) -> float:
     if not problem.quadratic:
         return 1.5
     # Least squares needs no restarts, so they win where rows are too short to pay for a draw.
-    return 1.5 * problem.rows.work() / (problem.rows.work() + 20)
+    return 1.5 * problem.rows.work() / (problem.rows.work() + DRAW)
 
 
 def best_step(problem: LinearProblem, passes: float = 0) -> type[Newton]:
