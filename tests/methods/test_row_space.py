@@ -65,3 +65,17 @@ def test_one_pass_solves_few_raw_rows_however_weak_the_penalty(loss, l2, monkeyp
     result = sagopt.minimize(X, y, loss, l2=l2, fit_intercept=True)
     assert result.success and bool(steps) == (l2 >= 1e-4)
     assert result.nit == 1 or l2 < 1e-4
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
+@pytest.mark.parametrize("spoilt_by", [300.0, np.nan])
+def test_a_spoilt_solution_does_not_take_the_run_uphill(loss, spoilt_by, monkeypatch):
+    monkeypatch.setattr("sagopt._run.choose.best_step", lambda problem: RowSpaceNewton)
+    problem = random_problem(loss, 19, 70, intercept=True, l2=0.013)
+    sound = problem.fit(problem.X, method="newton")
+    wrong = spoilt_by * np.append(sound.x, sound.intercept)[:, None]
+    monkeypatch.setattr(RowSpaceNewton, "solution", wrong)
+    result = problem.fit(problem.X, method="newton", history=True)
+
+    assert result.history.objective[0] <= problem.value(problem.zeros())
+    assert result.success and problem.error(result) <= 1e-8

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sagopt._arrays import EPS, Array
+from sagopt._cached import cached_property
 from sagopt._methods.base import Solver
 from sagopt._methods.costs import hessian_passes
 from sagopt._methods.newton import dual
@@ -39,11 +40,25 @@ class RowSpaceNewton(Newton):
             following.spent = -math.inf  # so that it never hands back
         return following
 
-    def direction(self, here: Sweep, bends: Bends) -> Array:
+    def run_pass(self) -> None:
+        """The solution needs no gradient to find it, and no search unless rounding spoilt it."""
         problem, self.struggling = self.objective, True
+        before = problem.total(self.w, problem.mean_loss(self.w))
+        there = self.measure(problem.settled(self.solution))
+        if problem.total(there.w, there.value) < before:
+            self.w, self.sweep, self.estimate = there.w, there, self.estimate_at(there)
+        else:
+            super().run_pass()
+
+    def direction(self, here: Sweep, bends: Bends) -> Array:
+        return self.solution - here.w
+
+    @cached_property
+    def solution(self) -> Array:
+        problem = self.objective
         Z, pivots = problem.row_space
         if not pivots.size:
-            return problem.null - here.w
+            return problem.null
         penalty, rank, corner = problem.penalty, len(pivots), Z[pivots].T
         loose = np.flatnonzero(penalty.factors == 0) if penalty.weighted else pivots[:0]
         solution = _ridge(problem, Z) if problem.quadratic and not loose.size else None
@@ -62,7 +77,7 @@ class RowSpaceNewton(Newton):
             w[:-1] *= np.where(penalty.factors > 0, 1 / penalty.factors, 0.0)
             w[loose] = solution[rank:-1]
         w[-1] = solution[-1] - problem.far @ w[:-1]
-        return w - here.w
+        return w
 
     def _narrow_problem(self, Z: Array, loose: Array) -> LinearProblem:
         problem, penalty = self.objective, Penalty(self.objective.l2)
