@@ -7,6 +7,7 @@ from integer arithmetic, which is the same on every platform and in every versio
 from functools import partial
 from unittest import mock
 
+import dask.array as da
 import numpy as np
 from known_optima import Known
 from scipy.special import expit
@@ -22,6 +23,10 @@ L1 = 1e-9  # for the working set, which needs one; too small to move the optimum
 
 def linear(X=X, y=y, **options):
     return sagopt.minimize(X, y, **{"l2": L2, "fit_intercept": True, **options})
+
+
+def on_dask(**options):
+    return linear(da.from_array(X, (16, 4)), **options)
 
 
 def finite_sum(**options):
