@@ -16,7 +16,6 @@ from unittest.mock import patch
 
 import datasets
 import workloads
-
 from sagopt._methods import costs
 
 FACTORS = 0.5, 2.0

@@ -13,11 +13,13 @@ from sagopt._input.numbers import as_finite
 from sagopt._input.options import check_options
 from sagopt._input.problem import check_start
 from sagopt._input.scalars import check_count, check_name, check_number
-from sagopt._methods.base import Solver
-from sagopt._methods.sum_sag import SumSag
+from sagopt._penalty.elastic_net import ElasticNet
 from sagopt._problem.finite_sum import FiniteSum
-from sagopt._run.loop import run
+from sagopt._problem.problem import Layout, Problem
+from sagopt._run.loop import finish
+from sagopt._run.policy import begin
 from sagopt._run.resume import restore
+from sagopt._solvers.sum_sag import SumSag
 from sagopt._state import State
 
 
@@ -81,15 +83,14 @@ def minimize_sum(
     if x.size == 0:
         raise ValueError("x0 is empty. Give it one entry for each unknown.")
     constants = None if lipschitz is None else _check_lipschitz(lipschitz, n)
-    objective = FiniteSum(gradient, value, x, n, constants, check_number(l2, "l2"))
+    penalty = ElasticNet(check_number(l2, "l2"))
+    risk = FiniteSum(gradient, value, x, n, constants, options.batch_size)
     with np.errstate(all="ignore"):
-        solver: Solver
-        if state is None:
-            solver = SumSag(objective, options)
-            solver.start(check_start(x, objective))
-        else:
-            solver = restore(objective, options, {SumSag.name: SumSag})
-        return run(solver, started)[0]
+        SumSag.require_room(risk)
+        problem = Problem(risk, penalty, risk.null_model(), Layout(x.shape))
+        start = check_start(x, problem)
+        run = begin(problem, options, start, SumSag) if state is None else restore(problem, options)
+        return finish(run, started)[0]
 
 
 def _check_lipschitz(lipschitz: ArrayLike, n: int) -> Array:

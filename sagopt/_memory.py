@@ -12,12 +12,16 @@ class TooLargeError(MemoryError, ValueError):
     """The arguments ask for more memory than this process can have."""
 
 
+def has_room(size: float) -> bool:
+    """Whether `size` more bytes can be had. Small sizes are not worth the look-up."""
+    return size <= 2**26 or size <= memory_limit()
+
+
 def require_memory(size: float, subject: str, remedy: str) -> None:
-    """Raise unless `size` more bytes can be had. Small sizes are not worth the look-up."""
-    if size > 2**26 and size > (limit := memory_limit()):
+    if not has_room(size):
         raise TooLargeError(
             f"{subject} needs {size / 2**30:,.1f} GiB of memory, but only "
-            f"{limit / 2**30:,.1f} GiB is available. {remedy}"
+            f"{memory_limit() / 2**30:,.1f} GiB is available. {remedy}"
         )
 
 

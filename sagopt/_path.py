@@ -1,6 +1,5 @@
 """Solve for a sequence of penalties."""
 
-from collections.abc import Iterator
 from time import perf_counter
 from typing import Any
 
@@ -8,18 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from sagopt._arrays import Array
-from sagopt._input.options import Options, check_options
+from sagopt._input.options import check_options
 from sagopt._input.problem import check_start
 from sagopt._input.scalars import check_name, check_number
-from sagopt._methods.base import Solver
-from sagopt._methods.paths.ahead import solved_ahead
-from sagopt._problem.objective import Objective
-from sagopt._problem.penalty import Penalty
-from sagopt._run.loop import accept, run
-from sagopt._run.null import l1_grid, shaped
-from sagopt._run.route import Route, route_for
-from sagopt._workers import Workers
+from sagopt._run.path import follow_path, l1_grid
+from sagopt._run.set_up import open_pool, set_up
 
 
 def minimize_path(
@@ -60,66 +52,26 @@ def minimize_path(
     if options.get("state") is not None:
         raise ValueError("minimize_path cannot take a state, which belongs to one penalty. Use x0.")
     checked = check_options(**options)
-    route = route_for(X, checked)
-    with Workers(route.check_threads(n_threads)) as workers, np.errstate(all="ignore"):
+    with open_pool(X, n_threads, checked) as pool, np.errstate(all="ignore"):
         started = perf_counter()
-        problem = route.check_problem(
+        problem = set_up(
             X,
             y,
             loss,
-            l2=None,
+            l2=penalties[0][0],
             l1=0.0,
+            penalty_factor=penalty_factor,
+            bounds=bounds,
             fit_intercept=fit_intercept,
             sample_weight=sample_weight,
             offset=offset,
-            workers=workers,
+            pool=pool,
         )
-        problem = shaped(problem, penalty_factor, bounds)
-        start = check_start(x0, problem)
-        pairs = [(problem.l2 if l2 is None else l2, l1) for l2, l1 in penalties]
+        start, default = check_start(x0, problem), 1 / problem.layout.total_weight
+        pairs = [(default if l2 is None else l2, l1) for l2, l1 in penalties]
         if automatic:
-            problem = problem.with_penalty(problem.given.under(pairs[0][0], 0.0))
-            pairs = [(problem.l2, float(l1)) for l1 in l1_grid(problem)]
-        problem.fits = len(pairs)
-        order = sorted(range(len(pairs)), key=lambda index: -sum(pairs[index]))
-        ordered = [problem.given.under(*pairs[index]) for index in order]
-        found = _follow(route, problem, ordered, checked, start, started)
-        results = dict(zip(order, found, strict=True))
-    for index, (l2, l1) in enumerate(pairs):
-        results[index].update(l2=l2, l1=l1)
-    return [results[index] for index in range(len(pairs))]
-
-
-def _follow(
-    route: Route,
-    problem: Objective,
-    penalties: list[Penalty],
-    options: Options,
-    start: Array | None,
-    started: float,
-) -> Iterator[OptimizeResult]:
-    """The path is solved ahead as far as it can be. The other fits carry on from the last ones."""
-    ahead = solved_ahead(problem, penalties, options)
-    earlier: list[Solver] = []
-    for penalty in penalties:
-        solved, proven = next(ahead, (None, None))
-        if solved is not None:
-            if (result := accept(solved, proven)) is not None:
-                earlier = [*earlier[-7:], solved]
-                yield result
-                continue
-            earlier, start = [], solved.w
-        problem = (earlier[-1].objective if earlier else problem).with_penalty(penalty)
-        solver = route.first_choice(problem, options)(problem, options)
-        if earlier:
-            solver.passes = earlier[-1].passes  # so that each fit draws fresh rows
-            solver.carry_on(earlier)
-        else:
-            solver.start(start)
-        result, solver = run(solver, started)
-        earlier = [] if solver.diverged else [*earlier[-7:], solver]
-        yield result
-        started = perf_counter()
+            pairs = [(pairs[0][0], float(l1)) for l1 in l1_grid(problem)]
+        return follow_path(problem, pairs, checked, start, started)
 
 
 def _check_penalties(l2: Any, l1: Any) -> list[tuple[float | None, float]]:

@@ -15,7 +15,7 @@ from sagopt._arrays import Array
 from sagopt._memory import require_memory
 
 FORMAT = "sagopt-state"
-VERSION = 2
+VERSION = 3
 _HEADER = {"solver": str, "method": str, "passes": int, "seed": int, "problem": dict}
 
 
@@ -35,7 +35,8 @@ class State:
             raise FileNotFoundError(f"Cannot save the state: {target.parent} is not a directory.")
         if target.exists() and not target.is_file():
             raise OSError(f"Cannot save the state: {target} exists and is not a regular file.")
-        listing = {"format": FORMAT, "version": VERSION, "arrays": sorted(self._arrays)}
+        # A state that an earlier release pickled has no version, and keeps that release's layout.
+        listing = {"format": FORMAT, "version": 2, "arrays": sorted(self._arrays)}
         header = json.dumps(listing | self._header)
         members: dict[str, Any] = {"header": np.frombuffer(header.encode(), np.uint8)}
         members |= self._arrays
@@ -68,7 +69,7 @@ class State:
                     if archive.zip.testzip() is not None:
                         raise ValueError("wrong checksum")
                     header = json.loads(archive["header"].tobytes())
-                    kind, version = header.pop("format"), header.pop("version")
+                    kind, version = header.pop("format"), header["version"]
                     names = [name for name in archive if name != "header" and version <= VERSION]
                     arrays = {name: archive[name] for name in names}
             except Exception as error:  # zipfile, NumPy and json raise a dozen kinds between them

@@ -10,12 +10,11 @@ from scipy.optimize import OptimizeResult
 
 from sagopt._input.options import check_options
 from sagopt._input.problem import check_start
-from sagopt._run.loop import run
-from sagopt._run.null import shaped
+from sagopt._run.loop import finish
+from sagopt._run.policy import begin
 from sagopt._run.resume import restore
-from sagopt._run.route import route_for
+from sagopt._run.set_up import open_pool, set_up
 from sagopt._state import State
-from sagopt._workers import Workers
 
 __all__ = ["minimize"]
 
@@ -84,8 +83,8 @@ def minimize(
             It may raise `StopIteration`.
         history: Record `passes`, `objective` and `seconds` after each pass.
         progress: Show a tqdm progress bar.
-        n_threads: None uses the available cores, up to OMP_NUM_THREADS. On Dask data it counts
-            the threads of one task, and None means 1.
+        n_threads: None uses the available cores, up to OMP_NUM_THREADS and BLAS's own limit. On
+            Dask data it counts the threads of one task, and None means 1.
 
     Returns:
         A result with `x`, `intercept`, `fun`, `gap` (a proven bound on `fun` minus the optimum),
@@ -111,25 +110,21 @@ def minimize(
         history=history,
         progress=progress,
     )
-    route = route_for(X, options)
     # Searches and diverging runs overflow as a matter of course, and the solvers look for that.
-    with Workers(route.check_threads(n_threads)) as workers, np.errstate(all="ignore"):
-        problem = route.check_problem(
+    with open_pool(X, n_threads, options) as pool, np.errstate(all="ignore"):
+        problem = set_up(
             X,
             y,
             loss,
             l2=l2,
             l1=l1,
+            penalty_factor=penalty_factor,
+            bounds=bounds,
             fit_intercept=fit_intercept,
             sample_weight=sample_weight,
             offset=offset,
-            workers=workers,
+            pool=pool,
         )
-        problem = shaped(problem, penalty_factor, bounds)
         start = check_start(x0, problem)
-        if state is None:
-            solver = route.first_choice(problem, options)(problem, options)
-            solver.start(start)
-        else:
-            solver = restore(problem, options, route.solvers)
-        return run(solver, started)[0]
+        run = begin(problem, options, start) if state is None else restore(problem, options)
+        return finish(run, started)[0]

@@ -7,7 +7,7 @@ VERSIONS = import sys, numpy, scipy; print(sys.version, numpy.__version__, scipy
 OLDEST_PINS = $(shell sed -n 's/^dependencies = //p' pyproject.toml | tr -d '][",' | sed 's/>=/==/g')
 SANITIZERS = -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
 SANITIZED_TESTS = tests/input tests/test_state.py tests/problem/test_hard_problems.py \
-	tests/kernels tests/methods tests/run/test_choose.py
+	tests/kernels tests/solvers tests/run/test_choose.py
 
 .PHONY: sanitize test-oldest test-newest test-huge fuzz state-fixtures
 

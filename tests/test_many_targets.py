@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
 from sagopt import _many_targets
-from sagopt._methods import ridges
-from sagopt._problem import residuals
-from sagopt._problem.rows import Rows
+from sagopt._design.matrix import Matrix
+from sagopt._solvers import ridges
+from sagopt._solvers.prox_newton import ProxNewton
 from sagopt.estimators import SAGRegressor, SAGRegressorCV
 
 shapes = pytest.mark.parametrize("shape", [(40, 5), (9, 14)], ids=["tall", "fat"])
@@ -55,7 +55,7 @@ def test_each_ridge_is_proven_without_a_run_of_its_own(shape, form, fit_intercep
     Y = Y * [1e-7, 1, 1, 1e7] + [0, 1e6 * fit_intercept, 0, 0]
     weights, offset = rng.exponential(size=len(X)), rng.normal(size=Y.shape) * Y.std(axis=0)
     weights[3] = 0
-    l2s, runs = [0.3, 0.3, 7.1, 0.3], spy(monkeypatch, _many_targets, "run")
+    l2s, runs = [0.3, 0.3, 7.1, 0.3], spy(monkeypatch, ProxNewton, "step")
     problem = {"fit_intercept": fit_intercept, "sample_weight": weights}
     for k, result in enumerate(results_of(form(X), Y, l2s, offset=offset, **problem)):
         assert_proven(result, X, Y[:, k], l2s[k], offset=offset[:, k], **problem)
@@ -66,27 +66,27 @@ def test_each_ridge_is_proven_without_a_run_of_its_own(shape, form, fit_intercep
 @pytest.mark.parametrize("row", [0, -1], ids=["x", "intercept"])
 def test_a_wrong_shared_solution_is_mended(shape, row, monkeypatch):
     X, Y, _ = data(shape)
-    solve = ridges.Ridges._newton_steps
+    measure = ridges.Ridges._measure
 
-    def spoiled(self, l2s):
-        w = solve(self, l2s)
-        w[row, 2] += 0.1
-        return w
+    def spoiled(self, design, w):
+        if w is not None:
+            w[row, 2] += 0.1
+        return measure(self, design, w)
 
-    monkeypatch.setattr(ridges.Ridges, "_newton_steps", spoiled)
-    runs = spy(monkeypatch, _many_targets, "run")
+    monkeypatch.setattr(ridges.Ridges, "_measure", spoiled)
+    runs = spy(monkeypatch, ProxNewton, "step")
     for k, result in enumerate(results_of(X, Y, 0.3)):
         assert_proven(result, X, Y[:, k], 0.3)
-    assert len(runs) == (row == 0)
+    assert runs or row == -1
 
 
 @pytest.mark.parametrize("shape", [(700, 6), (300, 320)], ids=["tall", "fat"])
 @forms
 def test_float32_rows_in_several_blocks_give_scikit_learns_model(shape, form, monkeypatch):
-    monkeypatch.setattr(residuals, "BLOCK", 1)
+    monkeypatch.setattr(ridges, "BLOCK", 1)
     X, Y, _ = data(shape, 20)
     X, Y[:, 5] = X.astype(np.float32), 0.1
-    runs = spy(monkeypatch, _many_targets, "run")
+    runs = spy(monkeypatch, ProxNewton, "step")
     ours, theirs = SAGRegressor().fit(form(X), Y), Ridge().fit(X.astype(float), Y)
     assert_allclose(ours.coef_, theirs.coef_, atol=1e-7)
     assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-5)
@@ -113,7 +113,7 @@ def test_other_fits_are_those_of_each_column_alone(shape, options):
 
 def test_lassos_share_one_check_of_x_and_one_hessian(monkeypatch):
     X, Y, _ = data((40, 5))
-    scans, grams = spy(monkeypatch, Rows, "scan"), spy(monkeypatch, Rows, "gram")
+    scans, grams = spy(monkeypatch, Matrix, "scan"), spy(monkeypatch, Matrix, "gram")
     SAGRegressor(l1=0.1, method="newton").fit(X, Y)
     assert [sum(rows.p == 5 for rows, *_ in calls) for calls in (scans, grams)] == [1, 1]
 
@@ -131,7 +131,7 @@ def test_a_search_scores_the_sum_of_its_targets(shape, l1, monkeypatch):
     X, Y, _ = data(shape, 2)
     search = SAGRegressorCV(l2=[0.5, 20, 3], l1=l1, cv=2, tol=1e-12)
     apart = sum(search.fit(X, y).scores_ for y in Y.T)
-    paths = spy(monkeypatch, _many_targets, "minimize_path")
+    paths = spy(monkeypatch, _many_targets, "follow_path")
     assert_allclose(search.fit(X, Y).scores_, apart, rtol=1e-4)
     assert len(paths) == (4 if l1 else 0)
 

@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 
 import sagopt
-from sagopt import _cores
 from sagopt._input.options import check_threads
-from sagopt._workers import SLICE_WORK, Workers, interruptibly
+from sagopt._threads import cores as _cores
+from sagopt._threads.pool import SLICE_WORK, Pool, interruptibly
 
 ROOT = Path(__file__).parent.parent
 needs_gcc = pytest.mark.skipif(not shutil.which("gcc"), reason="it passes GCC's flags")
@@ -75,6 +75,7 @@ def test_the_default_thread_count_keeps_to_a_cpu_quota(groups, files, cores, tmp
         (tmp_path / name).write_text(text + "\n")
     quota = _cores._quota(tmp_path)
     monkeypatch.setattr(_cores, "_quota", lambda: quota)
+    monkeypatch.setattr(_cores, "_blas_libraries", list)
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64), raising=False)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     assert (check_threads(None), check_threads(7)) == (cores, 7)
@@ -94,7 +95,7 @@ threading.Thread(target=fit).start()
 
 def test_the_caller_takes_over_parts_that_no_helper_has_begun():
     held, calls = threading.Event(), []
-    with Workers(2) as workers:
+    with Pool(2) as workers:
         workers._jobs.put(lambda: held.wait(20))
         tasks = [lambda part, *_: calls.append((part, threading.get_ident()))]
         task = weakref.ref(tasks[0])
@@ -110,7 +111,7 @@ def test_the_caller_does_all_the_work_if_no_thread_can_start(monkeypatch):
 
     monkeypatch.setattr(threading.Thread, "start", refuse)
     calls = []
-    with Workers(3) as workers:
+    with Pool(3) as workers:
         workers.run(lambda *call: calls.append(call), 6, 1, parts=3)
     assert calls == [(0, 0, 2), (1, 2, 4), (2, 4, 6)]
     assert interruptibly(lambda: 7, 100 * SLICE_WORK) == 7

@@ -13,14 +13,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from inside import begin_with
 from known_optima import dense_and_sparse, every_method, sample
 from numpy.testing import assert_allclose, assert_array_equal
 from saved_runs import STATES, X, early, finite_sum, linear, run_on, y
 
 import sagopt
 from sagopt import State, minimize
-from sagopt._methods import costs
-from sagopt._run import choose, route
+from sagopt._run import policy
+from sagopt._solvers import costs
 
 TESTS = Path(__file__).parent
 every_solver = pytest.mark.parametrize("solver", STATES)
@@ -122,12 +123,12 @@ def test_a_run_on_several_threads_resumes_exactly(method, form, path):
 @pytest.mark.parametrize(
     ("first", "second", "l1"),
     [
-        ("incremental-newton", "newton-hessian", 0),
-        ("incremental-newton", "newton-hessian", 0.02),
-        ("point-saga", "newton-hessian", 0),
+        ("incremental-newton", "newton-cholesky", 0),
+        ("incremental-newton", "newton-cholesky", 0.02),
+        ("point-saga", "newton-cholesky", 0),
         ("point-saga", "newton-cg", 0),
-        ("newton", "newton-careful", 0),
-        ("newton", "newton-careful", 0.02),
+        ("newton", "newton-rank-revealing", 0),
+        ("newton", "newton-rank-revealing", 0.02),
     ],
 )
 def test_a_fall_back_resumes_exactly(form, l1, first, second, path, monkeypatch):
@@ -135,17 +136,19 @@ def test_a_fall_back_resumes_exactly(form, l1, first, second, path, monkeypatch)
         monkeypatch.setattr(costs, "LARGEST_HESSIAN", 0)
     problem = {"X": form(X * [1, 30, 0.1, 1]), "l2": 1e-4, "l1": l1}
     start = early(linear, method=first, **problem)
-    start._arrays["struggling"] = np.array(True)
+    start._header["tuning"]["outcome"] = "STUCK"
     solvers = assert_resumes_exactly(partial(linear, **problem), path, 13, [1, 2, 9, 10], start)
     assert solvers[0] == second
 
 
 @dense_and_sparse
 @pytest.mark.parametrize("loss", ["logistic", "squared", "multinomial"])
-@pytest.mark.parametrize("step", ["newton-hessian", "newton-rows", "newton-cg", "newton-cd"])
+@pytest.mark.parametrize(
+    "step", ["newton-cholesky", "newton-row-space", "newton-cg", "newton-working-set"]
+)
 def test_each_newton_step_resumes_exactly(form, loss, step, path, monkeypatch):
-    monkeypatch.setattr(choose, "best_step", lambda problem: choose.SOLVERS[step])
-    run = run_of(form, loss, method="newton", l1=0.02 * (step == "newton-cd"))
+    begin_with(monkeypatch, step)
+    run = run_of(form, loss, method="newton", l1=0.02 * (step == "newton-working-set"))
     assert assert_resumes_exactly(run, path, 6, [1, 2, 3])[0] == step
 
 
@@ -159,11 +162,11 @@ def test_auto_changes_method_at_the_same_pass_wherever_the_run_is_cut(
     # Nearly parallel columns defeat the row methods, and a nearly kinked loss the quadratic models.
     run = partial(linear, form(X + 300), loss=sagopt.losses.SmoothedHinge(1e-3), l2=1e-6)
     first = "point-saga" if wide else "incremental-newton"
-    monkeypatch.setattr(route, "first_choice", lambda problem, options: choose.SOLVERS[first])
+    begin_with(monkeypatch, first)
     states = []
     run(tol=0, max_passes=60, rng=7, callback=lambda so_far: states.append(so_far.state))
     solvers = [state._header["solver"] for state in states]
-    change = solvers.index("newton-cg" if wide else "newton-hessian")
+    change = solvers.index("newton-cg" if wide else "newton-cholesky")
     cuts = {max(change - 1, 1), change, change + 1}
     assert_resumes_exactly(run, path, change + 4, cuts)
 
@@ -181,22 +184,47 @@ def test_a_state_can_be_used_twice_and_pickled(solver):
 
 
 VERSION_1 = "sag saga point-saga incremental-newton newton l-bfgs working-set sum"
+VERSION_2 = """sag saga point-saga point-saga-steered incremental-newton sum path dask-newton
+    dask-l-bfgs newton-hessian newton-rows newton-cg newton-cd newton-careful"""
+FIXTURES = {1: VERSION_1.split(), 2: VERSION_2.split(), 3: STATES}
 
 
-@pytest.mark.parametrize(
-    ("version", "solver"), [*((1, name) for name in VERSION_1.split()), *((2, s) for s in STATES)]
-)
-def test_a_file_of_each_version_runs_on_to_the_optimum(version, solver):
-    state = State.load(TESTS / "fixtures" / f"version-{version}-{solver}.npz")
-    assert state._header["solver"] == solver
+def fixture(version, name):
+    return State.load(TESTS / "fixtures" / f"version-{version}-{name}.npz")
+
+
+@pytest.mark.parametrize(("version", "solver"), [(v, s) for v in FIXTURES for s in FIXTURES[v]])
+@pytest.mark.parametrize("kept", ["as it was", "saved again", "without its tuning"])
+def test_a_file_of_each_version_runs_on_to_the_optimum(version, solver, kept, path):
+    state = fixture(version, solver)
+    if kept == "saved again":
+        state.save(path)
+        state = State.load(path)
+    elif kept == "without its tuning":
+        state._header.pop("tuning", None)
+        state._arrays = {k: v for k, v in state._arrays.items() if not k.startswith("tuning/")}
     result, known = run_on(solver, state, tol=1e-12)
     assert result.success
     assert result.state._header["passes"] == state._header["passes"] + result.nit
     assert_allclose([*result.x, result.intercept], [*known.x, known.intercept], atol=1e-5)
 
 
+def test_version_2_checked_the_bounds_of_empty_columns_too():
+    wide, state = (
+        sp.hstack([sp.csr_array(X), sp.csr_array((30, 2**17))]),
+        fixture(2, "empty-columns"),
+    )
+    assert_allclose(linear(wide, bounds=(-9, 9), state=state).x[:4], linear().x, atol=1e-3)
+
+
+@pytest.mark.parametrize("solver", ["sag", "saga", "sum"])
+def test_version_2_of_sag_goes_on_from_its_table(solver):
+    old, new = (run_on(solver, fixture(v, solver), tol=0, max_passes=3)[0] for v in (2, 3))
+    assert_allclose(old.x, new.x, rtol=1e-12)
+
+
 def test_every_solver_has_a_fixture():
-    assert set(STATES) == {*choose.SOLVERS, "sum"}
+    assert set(STATES) == set(policy.KINDS)
 
 
 def one_changed(array):
@@ -278,8 +306,9 @@ def test_the_file_is_plain_arrays_under_a_json_header(solver, path):
     state = STATES[solver]()
     state.save(path)
     header, members = read_members(path)
-    assert (header["format"], header["version"], header["solver"]) == ("sagopt-state", 2, solver)
+    assert (header["format"], header["version"], header["solver"]) == ("sagopt-state", 3, solver)
     assert header["arrays"] == sorted(members)
+    assert {name for name in members if "/" not in name} <= {"w", "table", "d", "seen", "m"}
     assert all(array.dtype.kind in "biuf" for array in members.values())
     assert os.listdir(path.parent) == [path.name]
 
@@ -348,8 +377,8 @@ def test_a_header_that_makes_no_sense_is_refused(change, path):
 
 
 def test_a_newer_version_asks_for_an_upgrade_whatever_else_it_holds(path):
-    write_members(path, {"format": "sagopt-state", "version": 3}, {"new": np.array([None])})
-    with pytest.raises(ValueError, match=r"version 3, from a newer release.*Upgrade sagopt"):
+    write_members(path, {"format": "sagopt-state", "version": 4}, {"new": np.array([None])})
+    with pytest.raises(ValueError, match=r"version 4, from a newer release.*Upgrade sagopt"):
         State.load(path)
 
 
@@ -366,9 +395,9 @@ def test_an_array_of_the_wrong_shape_never_reaches_a_kernel(solver, path):
 def test_only_the_direction_of_the_last_move_counts_and_it_must_have_one():
     state = STATES["point-saga"]()
     before = run_on("point-saga", state)[0]
-    state._arrays["move"] *= 2.0**30
+    state._arrays["tuning/move"] *= 2.0**30
     assert (run_on("point-saga", state)[0].x == before.x).all()
-    state._arrays["move"][0] = np.inf
+    state._arrays["tuning/move"][0] = np.inf
     with pytest.raises(ValueError, match="state is damaged"):
         run_on("point-saga", state)
 
@@ -376,9 +405,9 @@ def test_only_the_direction_of_the_last_move_counts_and_it_must_have_one():
 @pytest.mark.filterwarnings("ignore::sagopt.ConvergenceWarning")
 @pytest.mark.parametrize("far", [1e30, 1e60, 1e148])
 def test_an_intercept_that_returns_from_far_away_is_no_false_success(far):
-    state = STATES["newton-hessian"]()
+    state = STATES["newton-cholesky"]()
     state._arrays["w"][-1] = far
-    result, known = run_on("newton-hessian", state)
+    result, known = run_on("newton-cholesky", state)
     assert known.value(result.x, result.intercept) - known.fun <= result.gap + 1e-12
 
 

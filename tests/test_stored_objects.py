@@ -11,21 +11,30 @@ import sagopt
 from sagopt import experiments, textbook
 
 FIXTURES = Path(__file__).with_name("fixtures")
-STORED = pickle.loads((FIXTURES / "release-0.1.0.pickle").read_bytes())
-X, TARGETS = STORED["X"], STORED["targets"]
+RELEASES = {
+    name: pickle.loads((FIXTURES / f"{name}.pickle").read_bytes())
+    for name in ("release-0.1.0", "version-2")
+}
+X, TARGETS = RELEASES["version-2"]["X"], RELEASES["version-2"]["targets"]  # the same in each
+each_release = pytest.mark.parametrize("release", RELEASES)
 
 # It speaks of scikit-learn's own version, which the fixtures cannot follow.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
-def opened(kind, name):
-    facts = STORED[kind][name]
+def each(kind):
+    pairs = [(release, name) for release, stored in RELEASES.items() for name in stored[kind]]
+    return pytest.mark.parametrize(("release", "name"), pairs)
+
+
+def opened(release, kind, name):
+    facts = RELEASES[release][kind][name]
     return pickle.loads(facts["pickle"]), facts
 
 
-@pytest.mark.parametrize("name", STORED["estimators"])
-def test_an_estimator_predicts_and_refits(name):
-    model, facts = opened("estimators", name)
+@each("estimators")
+def test_an_estimator_predicts_and_refits(release, name):
+    model, facts = opened(release, "estimators", name)
     y = TARGETS[facts["target"]]
     assert_equal({key: getattr(model, key) for key in facts["fitted"]}, facts["fitted"])
     same = assert_allclose if y.dtype.kind == "f" else assert_equal
@@ -39,18 +48,18 @@ def test_an_estimator_predicts_and_refits(name):
         assert_allclose(refit.fit(X, y).coef_, facts["fitted"]["coef_"], atol=1e-4)
 
 
-@pytest.mark.parametrize("name", STORED["losses"])
-def test_a_loss_gives_the_same_numbers(name):
-    loss, facts = opened("losses", name)
+@each("losses")
+def test_a_loss_gives_the_same_numbers(release, name):
+    loss, facts = opened(release, "losses", name)
     assert_allclose(loss.value(facts["u"], facts["y"]), facts["value"], rtol=1e-12)
     assert_allclose(loss.derivative(facts["u"], facts["y"]), facts["derivative"], rtol=1e-12)
     if name in sagopt.available_losses():
         assert loss == sagopt.get_loss(name)
 
 
-@pytest.mark.parametrize("name", STORED["results"])
-def test_a_result_keeps_its_fields_and_its_run_can_be_finished(name):
-    result, facts = opened("results", name)
+@each("results")
+def test_a_result_keeps_its_fields_and_its_run_can_be_finished(release, name):
+    result, facts = opened(release, "results", name)
     assert_equal({key: result[key] for key in facts["fields"]}, facts["fields"])
     assert isinstance(result.status, sagopt.Status)
     assert "State" in repr(result)
@@ -59,8 +68,9 @@ def test_a_result_keeps_its_fields_and_its_run_can_be_finished(name):
     assert_allclose(done.x, facts["best"], atol=1e-5)
 
 
-def test_a_path_keeps_its_points_and_each_can_be_continued():
-    path, facts = opened("others", "path")
+@each_release
+def test_a_path_keeps_its_points_and_each_can_be_continued(release):
+    path, facts = opened(release, "others", "path")
     for result, fields in zip(path, facts["fields"], strict=True):
         assert_equal({key: result[key] for key in fields}, fields)
         penalties = {"l2": result.l2, "l1": result.l1}
@@ -68,24 +78,27 @@ def test_a_path_keeps_its_points_and_each_can_be_continued():
         assert_allclose(done.x, result.x, atol=1e-3)
 
 
-def test_a_theory_problem_keeps_its_constants():
-    problem, facts = opened("others", "theory")
+@each_release
+def test_a_theory_problem_keeps_its_constants(release):
+    problem, facts = opened(release, "others", "theory")
     assert problem.constants() == pytest.approx(facts["constants"])
     assert problem.objective(X[0]) == pytest.approx(facts["at"])
     assert_allclose(problem.gradients(problem.x_star).mean(axis=0), 0, atol=1e-12)
     assert_allclose(problem.gradient(2, X[0]), problem.gradients(X[0])[2])
 
 
-def test_a_trace_is_the_one_that_its_method_gives():
-    trace, facts = opened("others", "trace")
+@each_release
+def test_a_trace_is_the_one_that_its_method_gives(release):
+    trace, facts = opened(release, "others", "trace")
     problem = textbook.Problem(X, TARGETS["signs"], lam=0.1)
     assert_equal(trace.objective, facts["objective"])
     assert_allclose(textbook.run(textbook.fg, problem, 3, alpha=0.5).x, trace.x)
 
 
-def test_a_comparison_opens_from_its_pickle_and_from_its_file():
-    pickled, facts = opened("others", "comparison")
-    saved = experiments.Comparison.load(FIXTURES / "release-0.1.0-comparison.json")
+@each_release
+def test_a_comparison_opens_from_its_pickle_and_from_its_file(release):
+    pickled, facts = opened(release, "others", "comparison")
+    saved = experiments.Comparison.load(FIXTURES / f"{release}-comparison.json")
     for comparison in (pickled, saved):
         assert_equal({name: c.excess for name, c in comparison.curves.items()}, facts["excess"])
         assert comparison.optimum == facts["optimum"]

@@ -1,43 +1,27 @@
-"""Dask collections and penalties, assembled into a checked problem."""
+"""Dask collections and a loss, assembled into a checked risk."""
 
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from sagopt._distributed.objective import ChunkedProblem
 from sagopt._distributed.parcel import Parcel
+from sagopt._distributed.risk import ChunkedRisk
 from sagopt._distributed.rounds import Rounds
 from sagopt._distributed.survey import merge, survey
 from sagopt._distributed.tasks import Setting, prepare
 from sagopt._input import targets
-from sagopt._input.scalars import check_count, check_flag, check_number
+from sagopt._input.scalars import check_flag
 from sagopt._memory import require_memory
-from sagopt._workers import Workers
+from sagopt._problem.problem import Layout
+from sagopt._threads.pool import Pool
 from sagopt.losses._registry import resolve
 
 
-def check_threads(n_threads: Any) -> int:
-    """The threads of one task. Dask already runs a task on each core."""
-    return 1 if n_threads is None else check_count(n_threads, "n_threads")
-
-
-def check_problem(
-    X: Any,
-    y: Any,
-    loss: Any,
-    *,
-    l2: Any,
-    l1: Any,
-    fit_intercept: Any,
-    sample_weight: Any,
-    offset: Any,
-    workers: Workers,
-) -> ChunkedProblem:
-    """As for data in memory. Each task runs on as many threads as `workers` has."""
-    loss = resolve(loss)
-    l2 = None if l2 is None else check_number(l2, "l2")
-    l1 = check_number(l1, "l1")
-    fit_intercept = check_flag(fit_intercept, "fit_intercept")
+def check_risk(
+    X: Any, y: Any, loss: Any, *, fit_intercept: Any, sample_weight: Any, offset: Any, pool: Pool
+) -> tuple[ChunkedRisk, Layout]:
+    """As for data in memory. Each task runs on as many threads as the pool has."""
+    loss, fit_intercept = resolve(loss), check_flag(fit_intercept, "fit_intercept")
 
     optional = {"sample_weight": sample_weight, "offset": offset}
     rounds = Rounds(X, {"y": y} | {name: v for name, v in optional.items() if v is not None})
@@ -45,7 +29,7 @@ def check_problem(
     if rounds.client is not None:
         parcel.seal()  # so that a failure has our message rather than Dask's
     _require_room(rounds.p, 1)
-    setting = Setting(parcel, rounds.p, fit_intercept, workers.count)
+    setting = Setting(parcel, rounds.p, fit_intercept, pool.count)
     found = rounds.ask("survey", partial(survey, setting), merge)
     if isinstance(found, Exception):
         raise found
@@ -57,7 +41,8 @@ def check_problem(
         _require_room(rounds.p, len(classes) if loss.multinomial else 1)
     rounds.hold(partial(prepare, setting), found["bytes"])
     setting = replace(setting, n=rounds.spans[-1].stop, total_weight=total, classes=classes)
-    return ChunkedProblem(rounds, setting, loss, found, l2=1 / total if l2 is None else l2, l1=l1)
+    risk = ChunkedRisk(rounds, setting, loss, found)
+    return risk, Layout((risk.p, risk.K) if loss.multinomial else (risk.p,), total, classes)
 
 
 def _require_room(p: int, K: int) -> None:

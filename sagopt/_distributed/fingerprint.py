@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from sagopt._arrays import Array, golden_fractions
-from sagopt._problem.rows import Rows
+from sagopt._design.matrix import Matrix
 
 NAMES = "X", "y", "sample_weight", "offset"
 _STEADY = 1e-6  # of a column's size; a smaller spread is not magnified, since it may be rounding
 _TOLERANCE = 1e-9  # for each chunk
 
 
-def checksums(rows: Rows, rest: list[Array | None], span: range) -> Array:
+def checksums(rows: Matrix, rest: list[Array | None], span: range) -> Array:
     """One for each of NAMES. They are cheap, and move with any bit."""
     sums = rows.checksum, *map(_checksum, rest)
     return np.array(sums, np.uint64) * np.uint64(2 * span[0] + 1)
 
 
-def fingerprint(rows: Rows, rest: list[Array | None], span: range) -> Array:
+def fingerprint(rows: Matrix, rest: list[Array | None], span: range) -> Array:
     """Numbers that ignore rounding and the order of whole rows, as the objective does.
 
     There is one for each of NAMES, and a last that moves if they are paired differently.

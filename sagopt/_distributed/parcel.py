@@ -25,7 +25,7 @@ class Parcel:
     """
 
     def __init__(self, loss: Loss) -> None:
-        self._source, self._name, self._builtin = loss.source, loss.name, loss.builtin is not None
+        self._source, self._name, self._is_own = loss.source, loss.name, loss.needs_audit
         self._pickles: tuple[bytes, ...] = ()
         self._marks = b""  # what a plain loss computes in the caller
 
@@ -51,7 +51,7 @@ class Parcel:
         module = sys.modules.get(type(getattr(self._source, "_source", self._source)).__module__)
         with _registry_lock, suppress(Exception):
             registered = cloudpickle.list_registry_pickle_by_value()
-            if module is not None and not self._builtin and module.__name__ not in registered:
+            if module is not None and self._is_own and module.__name__ not in registered:
                 cloudpickle.register_pickle_by_value(module)
                 try:
                     pickles.append(cloudpickle.dumps(self._source))

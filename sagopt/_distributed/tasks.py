@@ -2,23 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from sagopt._arrays import Array
+from sagopt._datafit.separable import separable
+from sagopt._design.base import Columns
+from sagopt._design.by_rows import RowDesign
+from sagopt._design.matrix import Matrix
 from sagopt._distributed.fingerprint import checksums, fingerprint
 from sagopt._distributed.parcel import Parcel
 from sagopt._distributed.rounds import Piece
 from sagopt._input import targets
 from sagopt._input.matrix import check_matrix
 from sagopt._input.numbers import as_finite
-from sagopt._problem.linear import LinearProblem
-from sagopt._problem.objective import Answer
-from sagopt._problem.rows import Rows
-from sagopt._problem.sample import Sample
-from sagopt._workers import Workers
+from sagopt._problem.local import LocalPoint, LocalRisk
+from sagopt._problem.risk import Damping, Means
+from sagopt._threads.pool import Pool
+from sagopt.losses._audit import Sample
 from sagopt.losses._contract import Loss
 
 
@@ -36,22 +39,13 @@ class Setting:
     unsteady: bool = False  # whether readings have differed, if only by rounding or in order
 
 
-class Frame(NamedTuple):
-    """What `LinearObjective` measures of the columns. Every chunk must use the same."""
-
-    center: Array
-    gram_center: Array
-    far: Array
-    column_sizes: Array
-
-
-def add(first: Answer, second: Answer) -> Answer:
+def add(first: Means, second: Means) -> Means:
     return {name: first[name] + second[name] for name in first}
 
 
 def read(
-    piece: Piece, span: range, setting: Setting, loss: Loss, workers: Workers
-) -> tuple[Rows, Array, Array | None]:
+    piece: Piece, span: range, setting: Setting, loss: Loss, pool: Pool
+) -> tuple[Matrix, Array, Array | None]:
     """A chunk's checked rows, its targets or labels, and its weights."""
     X, first, n = piece["X"], span[0], len(span)
     if hasattr(X, "to_scipy_sparse"):  # from the `sparse` package
@@ -62,15 +56,15 @@ def read(
             f"{(n, setting.p)}. Correct the shape, or call X.compute_chunk_sizes()."
         )
     if loss.holds_gil:
-        workers.count = 1
-    rows = check_matrix(X, workers, first)
+        pool.count = 1
+    rows = check_matrix(X, pool, first)
     weights = targets.check_weights(piece.get("sample_weight"), n, first)
     if loss.two_class or loss.multinomial:
         return rows, targets.check_labels(piece["y"], n, first), weights
     return rows, targets.check_numeric_targets(piece["y"], n, first, loss.columns), weights
 
 
-def compact(piece: Piece, rows: Rows, y: Array) -> Piece:
+def compact(piece: Piece, rows: Matrix, y: Array) -> Piece:
     """The piece in the form that `read` takes without converting it."""
     X: Any = rows.values
     if rows.sparse:
@@ -79,8 +73,8 @@ def compact(piece: Piece, rows: Rows, y: Array) -> Piece:
 
 
 def prepare(setting: Setting, piece: Piece, span: range) -> Piece:
-    with Workers(setting.threads) as workers:
-        return compact(piece, *read(piece, span, setting, setting.loss.open(), workers)[:2])
+    with Pool(setting.threads) as pool:
+        return compact(piece, *read(piece, span, setting, setting.loss.open(), pool)[:2])
 
 
 def beside_rows(piece: Piece, span: range, y: Array, weights: Array | None) -> list[Array | None]:
@@ -89,63 +83,52 @@ def beside_rows(piece: Piece, span: range, y: Array, weights: Array | None) -> l
     return [y, weights, None if offsets is None else as_finite(offsets, "offset", span[0])]
 
 
-def share(
+def reduce_chunk(
     setting: Setting,
-    means: Callable[[LinearProblem], Answer],
-    frame: Frame,
+    function: Callable[[LocalPoint], Means],
+    columns: Columns,
+    w: Array,
     piece: Piece,
     span: range,
-) -> Answer:
-    """A chunk's part in some means over all the rows."""
-    with Workers(setting.threads) as workers:
+) -> Means:
+    """A chunk's part in some means over all the rows. Every chunk uses the same `columns`."""
+    with Pool(setting.threads) as pool:
         loss = setting.loss.open()
-        rows, y, weights = read(piece, span, setting, loss, workers)
+        matrix, y, weights = read(piece, span, setting, loss, pool)
         mark = fingerprint if setting.unsteady else checksums
-        reading = mark(rows, beside_rows(piece, span, y, weights), span)
-        problem = _problem(rows, y, weights, piece, span, setting, loss)
-        vars(problem).update(frame._asdict())
-        answer = {
-            name: part if isinstance(part, Sample) else part * (problem.n / setting.n)
-            for name, part in means(problem).items()
+        reading = mark(matrix, beside_rows(piece, span, y, weights), span)
+        if (classes := setting.classes) is not None:
+            y = targets.encode_labels(y, classes, loss)
+            targets.let_loss_check(y, loss)
+        weights = None if weights is None else weights / setting.total_weight * setting.n
+        offsets = targets.check_offsets(piece.get("offset"), matrix.n, w.shape[1], span[0])
+        design = RowDesign(matrix, weights, setting.fit_intercept)
+        design.share_columns(columns)
+        risk = LocalRisk(design, separable(loss, w.shape[1], y, weights, offsets, pool))
+        means = {
+            name: part if isinstance(part, Sample) else part * (matrix.n / setting.n)
+            for name, part in function(risk.evaluate(w)).items()
         }
-    return answer | {"reading": reading}
+    return means | {"reading": reading}
 
 
-def _problem(
-    rows: Rows, y: Array, weights: Any, piece: Piece, span: range, setting: Setting, loss: Loss
-) -> LinearProblem:
-    classes = setting.classes
-    if classes is not None:
-        y = targets.encode_labels(y, classes, loss)
-        targets.let_loss_check(y, loss)
-    K = len(classes) if classes is not None and loss.multinomial else 1
-    return LinearProblem(
-        rows,
-        y,
-        None if weights is None else weights / setting.total_weight * setting.n,
-        targets.check_offsets(piece.get("offset"), rows.n, K, span[0]),
-        loss,
-        classes,
-        l2=0.0,
-        l1=0.0,
-        fit_intercept=setting.fit_intercept,
-    )
+def evaluate(point: LocalPoint, radius: float | None, whole: bool) -> Means:
+    """All that a `Point` has. With a `radius`, also the `whole` Hessian or else its moments."""
+    risk, (b_gradient, b_scale) = point.risk, point.intercept_gradient
+    means: Means = {"value": point.value, "gradient": point.gradient, "size": point.size}
+    means |= {"b_gradient": b_gradient, "b_scale": b_scale, "b_hessian": point.intercept_hessian}
+    if radius is not None:
+        second = risk.hessian if whole else risk.hessian_moments
+        means["second"] = np.asarray(second(point, Damping(radius)))
+    if risk.loss.needs_audit:
+        means["sample"] = risk.sample(point)
+    return means
 
 
-def sweep(problem: LinearProblem, w: Array, curvature: str | None, floor: float) -> Answer:
-    """A sweep, and with it what the search for the intercept and the check of a loss could ask."""
-    found = problem.sweep(w, curvature, floor)
-    answer = {name: getattr(found, name) for name in ("value", "gradient", "pull", "size")}
-    if found.curvature is not None:
-        answer["curvature"] = found.curvature
-    if problem.fit_intercept or problem.loss.curvature is None:
-        slope, size, bend = problem.intercept_terms(w)(np.zeros(problem.K))
-        answer |= {"b_slope": slope, "b_size": size, "b_curvature": bend()}
-    if problem.loss.builtin is None:
-        answer["sample"] = Sample.of(problem, w)
-    return answer
+def slopes(point: LocalPoint, step: Array, places: Array) -> Means:
+    segment = point.along(step)
+    return {"slopes": np.array(list(map(segment.slope, places))), "fourth": np.mean(segment.v**4)}
 
 
-def slopes(problem: LinearProblem, w: Array, direction: Array, steps: Array) -> Answer:
-    slope = problem.along(w, direction)
-    return {"slopes": np.array([slope(t) for t in steps])}
+def recession(point: LocalPoint) -> Means:
+    return {"rows": float(point.risk.may_recede)}

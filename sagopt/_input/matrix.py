@@ -7,19 +7,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from sagopt._arrays import Array
+from sagopt._design.matrix import Matrix
 from sagopt._input.frames import column_names, from_frame
 from sagopt._input.numbers import LARGEST, as_array, as_real, place, refuse_value, require_room
 from sagopt._input.sparse import csr_parts, refuse_structure, summed
 from sagopt._memory import require_memory
-from sagopt._problem.rows import Rows
-from sagopt._workers import Workers
+from sagopt._threads.pool import Pool
 
 MOST_COLUMNS = 2**31 - 2  # kernels number columns with 32 bits
 
 
-def check_matrix(
-    X: Any, workers: Workers, first_row: int = 0, names: list[Any] | None = None
-) -> Rows:
+def check_matrix(X: Any, pool: Pool, first_row: int = 0, names: list[Any] | None = None) -> Matrix:
     """Check X and measure its rows.
 
     Messages count rows from `first_row`, and use `names` for an array that was once a table.
@@ -30,14 +28,14 @@ def check_matrix(
         X = as_array(X, "X", first_row)
     _check_shape(X.shape)
     values, *structure = csr_parts(X) if sp.issparse(X) else [as_real(X, "X", first_row)]
-    rows = Rows(X.shape, workers, _as_floats(values, workers), *structure)
+    rows = Matrix(X.shape, pool, _as_floats(values, pool), *structure)
 
     bad_row, repeats = rows.scan()
     if bad_row >= 0:
         raise refuse_structure(f"row {first_row + bad_row} has a column index out of range")
     if repeats:
         values, *structure = summed(X.shape, values, *structure)
-        rows = Rows(X.shape, workers, _as_floats(values, workers), *structure)
+        rows = Matrix(X.shape, pool, _as_floats(values, pool), *structure)
         rows.scan()
     if not rows.norms.max() <= LARGEST**2:
         row = int(np.argmin(rows.norms <= LARGEST**2))
@@ -67,7 +65,7 @@ def _check_shape(shape: tuple[int, ...]) -> None:
     )
 
 
-def _as_floats(values: Array, workers: Workers) -> Array:
+def _as_floats(values: Array, pool: Pool) -> Array:
     """The values in place if kernels can read them; else in the smallest type that holds them."""
     dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
     if values.dtype == dtype and values.flags.c_contiguous and values.flags.aligned:
@@ -79,5 +77,5 @@ def _as_floats(values: Array, workers: Workers) -> Array:
         with np.errstate(over="ignore"):  # the scan reports it
             copy[start:stop] = values[start:stop]
 
-    workers.run(task, len(values), 4 * math.prod(values.shape[1:]))
+    pool.run(task, len(values), 4 * math.prod(values.shape[1:]))
     return copy

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from sagopt._arrays import Array
-from sagopt._cores import usable_cores
+from sagopt._cached import cached_property
 from sagopt._input.numbers import as_array
 from sagopt._input.scalars import check_count, check_flag, check_name, check_number
 from sagopt._state import State
+from sagopt._threads.cores import usable_cores
 
 METHODS = ("auto", "sag", "saga", "point-saga", "incremental-newton", "newton")
 STEPS = ("auto", "line-search", "1/L", "2/(L+n*mu)", "1/(16*L)", "1/(2*n*L)", "1/(2*n*mu)")
@@ -32,18 +33,13 @@ class Options:
     callback: Callable[..., Any] | None
     history: bool
     progress: bool
+    fits: int = 1  # the penalties of the path that this fit belongs to
 
-    @property
+    @cached_property
     def row_options(self) -> list[str]:
         """The options set by the caller that only SAG and SAGA can honour."""
         defaults = {"step": "auto", "sampling": "auto", "average": "seen", "batch_size": 1}
         return [name for name, default in defaults.items() if getattr(self, name) != default]
-
-    @property
-    def only_the_answer(self) -> bool:
-        """Whether the caller leaves the method open, and has no passes to count or to watch."""
-        watched = self.callback is not None or self.progress or self.history or not self.tol
-        return self.method in ("auto", "newton") and not (self.row_options or watched)
 
 
 def check_options(

@@ -11,7 +11,7 @@ from sagopt._input.numbers import LARGEST, as_array, as_real
 
 
 def check_shape_of_penalty(penalty_factor: Any, bounds: Any, p: int) -> dict[str, Array]:
-    """The fields of `Penalty` that these options set. An option with no effect sets none."""
+    """The fields of `ElasticNet` that these options set. An option with no effect sets none."""
     fields = {}
     if penalty_factor is not None:
         factors = _check_factors(penalty_factor, p)
@@ -20,7 +20,10 @@ def check_shape_of_penalty(penalty_factor: Any, bounds: Any, p: int) -> dict[str
     if bounds is not None:
         lower, upper = _check_bounds(bounds, p)
         if np.isfinite(lower).any() or np.isfinite(upper).any():
-            fields |= {"lower": lower, "upper": upper}
+            fields |= {
+                "lower": np.broadcast_to(lower, (p, 1)),
+                "upper": np.broadcast_to(upper, (p, 1)),
+            }
     return fields
 
 
@@ -50,6 +53,7 @@ def _check_bounds(bounds: Any, p: int) -> tuple[Array, Array]:
             "not taken: pass tuple(zip(*pairs))."
         )
     lower, upper = _check_end(bounds[0], "lower", p), _check_end(bounds[1], "upper", p)
+    lower, upper = np.broadcast_arrays(lower, upper)  # two numbers stay so, however wide X is
     if (crossed := ~((lower <= upper) & (lower < math.inf) & (upper > -math.inf))).any():
         at = int(crossed.argmax())
         raise ValueError(
@@ -66,7 +70,7 @@ def _check_end(end: Any, side: str, p: int) -> Array:
         values = np.array([infinity if v is None else v for v in values.flat]).reshape(values.shape)
     if values.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, not {values.dtype}.")
-    values = _one_per_column(np.full(p, values) if values.ndim == 0 else values, name, p)
+    values = _one_per_column(values, name, p) if values.ndim else np.full((1, 1), float(values))
     if np.isnan(values).any():
         at = int(np.isnan(values).argmax())
         raise ValueError(f"{name} is NaN at column {at}. For no bound, use {infinity}.")

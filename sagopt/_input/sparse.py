@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from sagopt._arrays import Array
 from sagopt._memory import require_memory
-from sagopt._workers import interruptibly
+from sagopt._threads.pool import interruptibly
 
 
 def refuse_structure(fault: str) -> ValueError:
@@ -21,7 +21,7 @@ def refuse_structure(fault: str) -> ValueError:
 
 
 def csr_parts(X: Any) -> tuple[Array, Array, Array]:
-    """Values, columns and valid row starts. The columns are left for `Rows.scan` to check."""
+    """Values, columns and valid row starts. The columns are left for `Matrix.scan` to check."""
     n, p = X.shape
     if X.format != "csr":
         X = _rebuilt(X, n, p)

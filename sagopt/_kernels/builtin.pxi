@@ -8,8 +8,8 @@ cdef extern from "family_forms.h" nogil:
         Scalar one[3]
         Vector many[3][3]
     const Family *families
-    double logistic_bend(double slope, double y) noexcept
-    double poisson_bend(double slope, double y) noexcept
+    double logistic_curvature(double slope, double y) noexcept
+    double poisson_curvature(double slope, double y) noexcept
 
 
 cdef class Builtin(Function):
@@ -31,4 +31,6 @@ cdef class Builtin(Function):
         self.call.function, self.call.many = family.one[order], family.many[order][level]
         self.call.context = self.parameters
         if order == 1 and name in ("logistic", "poisson"):
-            self.call.bend = logistic_bend if name == "logistic" else poisson_bend
+            self.call.curvature_from = (
+                logistic_curvature if name == "logistic" else poisson_curvature
+            )

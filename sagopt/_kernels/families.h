@@ -65,8 +65,8 @@ FORMULAS(poisson) {
 }
 
 /* Curvatures from the derivative. Each changes by at most a factor of e over a unit of u. */
-static double logistic_bend(double slope, double y) { return fabs(slope * (1 - fabs(slope))); }
-static double poisson_bend(double slope, double y) { return fabs(slope + y); }
+static double logistic_curvature(double slope, double y) { return fabs(slope * (1 - fabs(slope))); }
+static double poisson_curvature(double slope, double y) { return fabs(slope + y); }
 
 FORMULAS(gamma) {
     double ratio = y * EXP(-u);

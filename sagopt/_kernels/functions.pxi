@@ -16,13 +16,13 @@ cdef extern from "family_forms.h" nogil:
     ctypedef void (*Vector)(Run run) noexcept
 
 ctypedef double (*Wide)(double u, const double *y, void *context) noexcept nogil
-ctypedef double (*Bend)(double slope, double y) noexcept nogil
+ctypedef double (*FromDerivative)(double slope, double y) noexcept nogil
 
 cdef struct Call:
     Scalar function
     Wide wide  # in its place, for a loss with several target columns
     Vector many  # the same function on arrays, or NULL
-    Bend bend  # for a derivative, or NULL. See families.h
+    FromDerivative curvature_from  # or NULL. See families.h
     void *context
 
 

@@ -5,7 +5,6 @@
 #     delta = derivative(u - T delta) - stored.
 
 from libc.math cimport sqrt
-from libc.string cimport memset
 
 
 cdef inline double solve_scalar(
@@ -13,14 +12,14 @@ cdef inline double solve_scalar(
 ) noexcept nogil:
     """delta, to about 5%. `h` brings a guess of the curvature and takes away the one met."""
     cdef double here = terms.scalar(terms.derivative_call, i, u), explicit = here - stored
-    cdef double bend, damping, move
-    if terms.derivative_call.bend != NULL and explicit != 0:
+    cdef double curvature, damping, move
+    if terms.derivative_call.curvature_from != NULL and explicit != 0:
         # A step waits on each call of the loss, and Newton's step needs no second one. Its error is
         # the loss's share of the damping, times about half of the move.
-        bend = terms.bend(i, here)
-        damping, move = 1 + T * bend, T * fabs(explicit)  # the move is this over the damping
-        if move < 0.5 * damping and T * bend * move < 0.1 * damping * damping:
-            h[0] = bend
+        curvature = terms.curvature_from(i, here)
+        damping, move = 1 + T * curvature, T * fabs(explicit)  # the move is this over the damping
+        if move < 0.5 * damping and T * curvature * move < 0.1 * damping * damping:
+            h[0] = curvature
             return explicit / damping
     cdef double sign = copysign(1, explicit), size = fabs(explicit)
     # In t = sign * delta, the residual falls from `size` at 0 and is not positive at `size`.
@@ -71,103 +70,25 @@ cdef void solve_multinomial(
     h[0] = weight * min(max(1 - purity, 0.0), 0.5)
 
 
-@cython.final
-cdef class Trailing(Job):
-    """A helper's columns in Point-SAGA's steps, a block of rows at a time.
-
-    An order brings the steps of the block that the leader has just run, and asks for predictions
-    `lag` blocks past its next. The steps that those lack are zero at the optimum, so it stays put.
-
-    For each row, an order has 1/q and delta, and an answer has a share of T q and of u.
-    """
-
-    cdef Iterate iterate
-    cdef Matrix X
-    cdef Reader reader
-    cdef const int64_t *rows
-    cdef Py_ssize_t count, block, lag, done, turn
-    cdef double length
-    cdef double[::1] direct
-
-    def __init__(self, Iterate iterate, const int64_t[::1] rows, block, lag, double step):
-        self.iterate, self.X, self.reader = iterate, iterate.X, Reader(iterate.X)
-        self.rows, self.count, self.block, self.length = &rows[0], rows.shape[0], block, step
-        self.order_size = self.answer_size = block * (1 + iterate.K)
-        self.lag = lag
-        self.direct = spaced_zeros(1, iterate.K)[0]
-        iterate.begin(self.rows, &self.done)
-
-    cdef bint work(self, const double *order, double *answer) noexcept nogil:
-        cdef Py_ssize_t r, block = self.block, count = self.count, K = self.iterate.K
-        cdef Py_ssize_t first = self.turn * block
-        cdef Row row
-        self.turn += 1
-        prefetch_bytes(<const char *>order, 8 * block * (1 + K) - 1)
-        for r in range(first, first + block):
-            self.X.fetch_starts(self.rows + r, count - r)
-            self.X.fetch_second_part(self.rows + r, count - r)
-            if 0 <= r - (self.lag + 1) * block < count:
-                row = self.X.row(self.rows[self.done], self.reader)
-                self.iterate.recall(row)
-                push_implicit(self.iterate, row, order[0], order + 1, &self.direct[0])
-                self.done += 1
-            if r < count:
-                row = self.X.row(self.rows[r], self.reader)
-                if not self.iterate.expect(self.rows + r, count - r):
-                    self.X.fetch_first_part(self.rows + r, count - r)
-                self.iterate.advance(self.length, self.X.n, True)
-                answer[0] = self.iterate.arrive(row, 0, 1, answer + 1)
-            order, answer = order + 1 + K, answer + 1 + K
-        if self.done == count:
-            self.iterate.end()
-        return False
-
-
-cdef inline void push_implicit(
-    Iterate iterate, Row row, double rate, const double *delta, double *direct
-) noexcept nogil:
-    cdef Py_ssize_t k
-    if iterate.K == 1 and delta[0] == 0 and not iterate.defers:  # as for most rows under a hinge
-        return
-    for k in range(iterate.K):
-        direct[k] = rate * delta[k]
-    iterate.push(row, delta, direct)
-
-
 def implicit_steps(
-    Team team, Terms terms, iterates, const int64_t[::1] rows, double[:, ::1] table,
+    Terms terms, Iterate iterate, const int64_t[::1] rows, double[:, ::1] table,
     double[::1] curvatures, *, double step, const double[::1] norms, const double[::1] q,
-    Py_ssize_t block, Py_ssize_t lag,
 ):
-    """Run Point-SAGA on `rows`. A row's curvature may rise at once, but fall only to a third.
-
-    The first iterate has the intercept. The others are `Trailing`, with a `lag` below SLOTS.
-    """
-    cdef Iterate iterate = iterates[0]
+    """Run Point-SAGA on `rows`. A row's curvature may rise at once, but fall only to a third."""
     cdef Matrix X = iterate.X
     cdef Reader reader = Reader(X)
-    cdef Py_ssize_t i, k, at = 0, done = 0, K = terms.K, count = rows.shape[0]
-    cdef Py_ssize_t width = block * (1 + K)
-    cdef double[:, ::1] lines = spaced_zeros(5, width + 5 * whole_lines(K))
-    cdef double *order = &lines[0, 0]
-    cdef double *answer = &lines[1, 0]
-    cdef double *u = &lines[2, 0]
-    cdef double *delta = &lines[3, 0]
-    cdef double *room = &lines[4, 0]
+    cdef Py_ssize_t i, k, done = 0, K = terms.K, count = rows.shape[0]
+    cdef double[:, ::1] lines = aligned_lines(3, 5 * whole_lines(K))
+    cdef double *u = &lines[0, 0]
+    cdef double *delta = &lines[1, 0]
+    cdef double *room = &lines[2, 0]
     cdef double T, h, rate
-    cdef bint fetching, shared = team.parts > 1
+    cdef bint fetching
     cdef Row row
-    cdef Job lead = Job()
-    lead.order_size = lead.answer_size = width
-    team.assign([lead, *[Trailing(other, rows, block, lag, step) for other in iterates[1:]]])
     iterate.begin(&rows[0], &done)
     with nogil:
         begun = terms.begin_calls()
-        for k in range(lag):
-            team.post(order)
         while done < count:
-            if shared and at == 0:
-                team.post(order)
             prefetch_ahead(X, terms, &rows[done], count - done, &table[0, 0])
             if <size_t>(count - done) % BURST == 0:
                 for k in range(done + AHEAD, min(done + AHEAD + BURST, count)):
@@ -183,13 +104,6 @@ def implicit_steps(
             T = iterate.arrive(row, norms[i], 1, u)
             if fetching:
                 X.fetch_first_part(&rows[done], count - done)
-            if shared:
-                if at == 0:  # as late as it can be, so that the messages travel meanwhile
-                    memset(answer, 0, 8 * width)
-                    team.collect(answer)
-                T += answer[at]
-                for k in range(K):
-                    u[k] += answer[at + 1 + k]
             terms.add_offset(i, u)
             if K == 1:
                 delta[0] = solve_scalar(terms, i, u[0], table[i, 0], rate * T, &h)
@@ -198,29 +112,24 @@ def implicit_steps(
             curvatures[i] = max(h, curvatures[i] / 3)
             for k in range(K):
                 table[i, k] += delta[k]
+                room[k] = rate * delta[k]
             X.fetch_second_part(&rows[done], count - done)
-            push_implicit(iterate, row, rate, delta, room)
-            if shared:
-                order[at] = rate
-                copy_numbers(order + at + 1, delta, K)
-                at = at + 1 + K if at + 1 + K < width else 0
+            if K > 1 or delta[0] != 0 or iterate.defers:  # most rows under a hinge change nothing
+                iterate.push(row, delta, room)
             done += 1
         iterate.end()
-        team.post(order)
-        for k in range(lag + 1):
-            team.collect(answer)
         terms.end_calls(begun)
 
 
 def review_pass(
     Py_ssize_t start, Py_ssize_t stop, const double[:, ::1] w, const double[:, ::1] before,
-    const double[:, ::1] d, const double[:, ::1] center, const double[::1] units,
+    const double[:, ::1] d, const double[:, ::1] means, const double[::1] units,
     double[:, ::1] move, double l2, Py_ssize_t n,
 ):
     """One visit to some columns after a pass. It sets `move` to w - before, in these `units`.
 
-    Returns the three inner products of the new move and the old, and the tangent's gap under an L2
-    penalty alone, with the gradient that d gives for centred columns.
+    Returns the three inner products of the new move and the old, and the duality gap under an L2
+    penalty alone, with the gradient that d gives for columns less their `means`.
     """
     cdef Py_ssize_t j, k, K = w.shape[1], p = w.shape[0] - 1
     cdef double step, excess, new = 0, both = 0, old = 0, gap = 0
@@ -229,7 +138,7 @@ def review_pass(
         for j in range(start, stop):
             for k in range(K):
                 step = (w[j, k] - before[j, k]) * units[j]
-                excess = root * (l2 * w[j, k] + per_row * (d[j, k] - center[j, 0] * d[p, k]))
+                excess = root * (l2 * w[j, k] + per_row * (d[j, k] - means[j, 0] * d[p, k]))
                 new += step * step
                 both += step * move[j, k]
                 old += move[j, k] * move[j, k]

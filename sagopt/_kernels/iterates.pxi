@@ -6,7 +6,6 @@
 #     push:     x <- x - direct a,   d <- d + change a
 #
 # Both classes take and return `w` and `d` as (p + 1, K) arrays whose last row is the intercept's.
-# If X is only some of the columns, `own` lists their places in those arrays.
 
 from libc.string cimport memcpy
 
@@ -26,46 +25,38 @@ cdef extern from "lazy.h" nogil:
 cdef class Iterate:
     """The intercept, which every row touches and nothing penalises."""
 
-    cdef char padding[APART]
     cdef Matrix X
     cdef Py_ssize_t p, K
     cdef double l2, step, m
     cdef double b_scale  # the intercept's step over the others'; 0 without an intercept
     cdef double[::1] b, d_b
-    cdef bint has_b
     cdef bint defers  # some of `arrive` to `push`, which must then follow
-    cdef object own  # or None, for all the columns
 
-    def __init__(self, Matrix X, Py_ssize_t K, double l2, own):
-        self.X, self.p, self.K, self.l2, self.own = X, X.p, K, l2, own
-        self.b, self.d_b = spaced_zeros(2, K)[:, :K]
+    def __init__(self, Matrix X, Py_ssize_t K, double l2):
+        self.X, self.p, self.K, self.l2 = X, X.p, K, l2
+        self.b, self.d_b = aligned_lines(2, K)[:, :K]
 
-    def load(self, w, d, b_scale, run):
-        """`b_scale` is None if another iterate holds the intercept. `run` is `Workers.run`."""
-        self.has_b = b_scale is not None
-        if self.has_b:
-            np.asarray(self.b)[:], np.asarray(self.d_b)[:] = w[len(w) - 1], d[len(d) - 1]
-            self.b_scale = b_scale
+    def load(self, w, d, double b_scale, run):
+        """`run` is `Pool.run`."""
+        np.asarray(self.b)[:], np.asarray(self.d_b)[:] = w[self.p], d[self.p]
+        self.b_scale = b_scale
         self.exchange_all(w, d, False, run)
 
     def store(self, w, d, run):
         """It leaves the iterate as `load` would."""
-        if self.has_b:
-            w[len(w) - 1], d[len(d) - 1] = self.b, self.d_b
+        w[self.p], d[self.p] = self.b, self.d_b
         self.exchange_all(w, d, True, run)
 
     def exchange_all(self, const double[:, ::1] w, const double[:, ::1] d, bint out, run):
-        cdef const int64_t *own = <const int64_t *>address(self.own)
-
         def task(part, Py_ssize_t start, Py_ssize_t stop):
             with nogil:
-                self.exchange(start, stop, own, <double *>&w[0, 0], <double *>&d[0, 0], out)
+                self.exchange(start, stop, <double *>&w[0, 0], <double *>&d[0, 0], out)
 
         run(task, self.p, 4 * self.K)
         self.reset()
 
     cdef void exchange(
-        self, Py_ssize_t start, Py_ssize_t stop, const int64_t *own, double *w, double *d, bint out
+        self, Py_ssize_t start, Py_ssize_t stop, double *w, double *d, bint out
     ) noexcept nogil:
         """Copy some columns in from w and d, or `out` to them."""
 
@@ -86,9 +77,6 @@ cdef class Iterate:
         """After `advance`, predict. Returns how far u falls per unit of `direct` in `push`."""
         return 0
 
-    cdef void recall(self, Row row) noexcept nogil:
-        """Prepare to `push` a row that was not the last to `arrive`. There must be no L1 term."""
-
     cdef void push(self, Row row, const double *change, const double *direct) noexcept nogil:
         """Add change * a to d, and take a step along -direct * a."""
 
@@ -106,7 +94,7 @@ cdef class Iterate:
         cdef double *b = &self.b[0]
         cdef const double *d_b = &self.d_b[0]
         self.step, self.m = step, m
-        for k in range(self.K * self.has_b):
+        for k in range(self.K):
             b[k] -= gain * d_b[k]
 
     cdef inline void push_intercept(
@@ -116,7 +104,7 @@ cdef class Iterate:
         cdef double gain = self.b_scale * self.step
         cdef double *b = &self.b[0]
         cdef double *d_b = &self.d_b[0]
-        for k in range(self.K * self.has_b):
+        for k in range(self.K):
             b[k] -= gain * direct[k]
             d_b[k] += change[k]
 
@@ -149,8 +137,8 @@ cdef class Lazy(Iterate):
     cdef const Py_ssize_t *done
     cdef Py_ssize_t noted
 
-    def __init__(self, Matrix X, Py_ssize_t K, double l2, own=None):
-        super().__init__(X, K, l2, own)
+    def __init__(self, Matrix X, Py_ssize_t K, double l2):
+        super().__init__(X, K, l2)
         self.sparse = X.starts != NULL
         if self.sparse:
             self.stride = 2 if K == 1 else whole_lines(2 * K)
@@ -159,18 +147,18 @@ cdef class Lazy(Iterate):
             self.stride = whole_lines(X.p)
             self.zd = aligned_zeros((2 * K, self.stride))[:, :X.p].T
             self.kept = aligned_zeros((X.p,))
-        self.factors, self.sums = spaced_zeros(2, 2 * K)
+        self.factors, self.sums = aligned_lines(2, 2 * K)
         self.live, self.is_live = np.empty(X.p, np.int32), np.empty(X.p, np.uint8)
         self.reader = Reader(X)
 
     cdef void exchange(
-        self, Py_ssize_t start, Py_ssize_t stop, const int64_t *own, double *w, double *d, bint out
+        self, Py_ssize_t start, Py_ssize_t stop, double *w, double *d, bint out
     ) noexcept nogil:
         cdef Py_ssize_t j, k, at, K = self.K, apart = 1 if self.sparse else self.stride
         cdef double kappa = self.kappa, s = self.s
         cdef double *z
         for j in range(start, stop):
-            z, at = &self.zd[j, 0], K * (j if own == NULL else own[j])
+            z, at = &self.zd[j, 0], K * j
             if out:
                 for k in range(K):
                     d[at + k] = z[(K + k) * apart]
@@ -305,21 +293,20 @@ cdef class Columnwise(Iterate):
     cdef double[:, ::1] columns  # for each column: scale, rarity, x, d
     cdef double[::1] gains, thresholds  # for each entry of the row at hand
 
-    def __init__(self, Matrix X, Py_ssize_t K, double l2, double l1, scales, rarities, own=None):
-        super().__init__(X, K, l2, own)
-        columns, own = np.empty((X.p, 2 + 2 * K)), slice(X.p) if own is None else own
-        columns[:, 0] = np.broadcast_to(scales, len(rarities))[own]
-        columns[:, 1] = rarities[own]
+    def __init__(self, Matrix X, Py_ssize_t K, double l2, double l1, scales, rarities):
+        super().__init__(X, K, l2)
+        columns = np.empty((X.p, 2 + 2 * K))
+        columns[:, 0], columns[:, 1] = scales, rarities
         self.l1, self.columns, self.defers = l1, columns, l1 > 0
-        self.gains, self.thresholds = spaced_zeros(2, X.longest)
+        self.gains, self.thresholds = aligned_lines(2, X.longest)
 
     cdef void exchange(
-        self, Py_ssize_t start, Py_ssize_t stop, const int64_t *own, double *w, double *d, bint out
+        self, Py_ssize_t start, Py_ssize_t stop, double *w, double *d, bint out
     ) noexcept nogil:
         cdef Py_ssize_t j, k, at, K = self.K
         cdef double *x
         for j in range(start, stop):
-            x, at = &self.columns[j, 2], K * (j if own == NULL else own[j])
+            x, at = &self.columns[j, 2], K * j
             for k in range(K):
                 if out:
                     w[at + k], d[at + k] = x[k], x[K + k]
@@ -344,7 +331,7 @@ cdef class Columnwise(Iterate):
         cdef double *gains = &self.gains[0]
         cdef double *thresholds = &self.thresholds[0]
         cdef double *column
-        cdef double length, drift, total, x, reach = self.b_scale * self.step
+        cdef double length, drift, total, x, response = self.b_scale * self.step
         cdef double step = self.step, l1 = self.l1, l2 = self.l2, per_row = 1 / self.m
         for k in range(K):
             total = self.b[k]
@@ -353,7 +340,7 @@ cdef class Columnwise(Iterate):
                 if k == 0:
                     length = step * column[0]
                     gains[at] = length / (1 + share * length * column[1] * l2) if l2 else length
-                    reach += gains[at] * row.a[at] * row.a[at]
+                    response += gains[at] * row.a[at] * row.a[at]
                 drift = share * gains[at] * column[1]
                 thresholds[at] = drift * l1
                 x = column[2 + k] - drift * (per_row * column[2 + K + k] + l2 * column[2 + k])
@@ -361,16 +348,7 @@ cdef class Columnwise(Iterate):
                 total += row.a[at] * shrink(x, drift * l1)
             if u != NULL:
                 u[k] = total
-        return reach
-
-    cdef void recall(self, Row row) noexcept nogil:
-        cdef Py_ssize_t at
-        cdef const double *column
-        cdef double *gains = &self.gains[0]
-        cdef double step = self.step, l2 = self.l2
-        for at in range(row.size):
-            column = &self.columns[at if row.j == NULL else row.j[at], 0]
-            gains[at] = step * column[0] / (1 + step * column[0] * column[1] * l2)
+        return response
 
     cdef void push(self, Row row, const double *change, const double *direct) noexcept nogil:
         cdef Py_ssize_t at, k, K = self.K

@@ -111,7 +111,7 @@ cdef inline void subtract_curved(
 ) noexcept nogil:
     """For each of `size` rows, out -= (its Hessian, given by pairs) u."""
     cdef Py_ssize_t r, k, other
-    cdef double pull
+    cdef double term
     if K == 1:
         for r in range(size):
             out[r] -= h[r] * u[r]
@@ -119,20 +119,20 @@ cdef inline void subtract_curved(
     for r in range(size):
         for k in range(r * K, r * K + K):
             for other in range(r * K, k):
-                pull = h[0] * (u[k] - u[other])
-                out[k] -= pull
-                out[other] += pull
+                term = h[0] * (u[k] - u[other])
+                out[k] -= term
+                out[other] += term
                 h += 1
 
 
 cdef inline void damp(
     Py_ssize_t size, Py_ssize_t K, const double *u, const double *y, const double *slopes,
-    const double *errors, double reach, bint margins, double *h,
+    const double *errors, double radius, bint margins, double *h,
 ) noexcept nogil:
     """Raise the curvature of rows whose last model was far off, in proportion to its error.
 
-    A row that was thrown to where its loss is steep and straight would otherwise pull back without
-    limit. Now it asks to move by `reach`, or back to its target if that is further: zero for
+    A row that was thrown to where its loss is steep and straight would otherwise term back without
+    limit. Now it asks to move by `radius`, or back to its target if that is further: zero for
     `margins`, and otherwise y. Errors vanish faster than steps do, so the last passes are Newton's.
     """
     cdef Py_ssize_t r, k, own, at
@@ -142,7 +142,7 @@ cdef inline void damp(
             # A row that only slides down a smooth tail has an error above its slope, and is safe.
             error = fabs(errors[r])
             error = min(error, fabs(slopes[r]) if h[r] > 0 else error)
-            h[r] = max(h[r], error / max(reach, fabs(u[r] - (0 if margins else y[r]))))
+            h[r] = max(h[r], error / max(radius, fabs(u[r] - (0 if margins else y[r]))))
         return
     for r in range(size):
         own = <Py_ssize_t>y[r]
@@ -150,23 +150,21 @@ cdef inline void damp(
             if k != own:
                 at = r * (K * (K - 1) // 2) + max(k, own) * (max(k, own) - 1) // 2 + min(k, own)
                 error = min(fabs(errors[r * K + k]), slopes[r * K + k])
-                h[at] = max(h[at], error / max(reach, u[r * K + k] - u[r * K + own]))
+                h[at] = max(h[at], error / max(radius, u[r * K + k] - u[r * K + own]))
 
 
 cdef inline Py_ssize_t find_stale(
-    Py_ssize_t size, Py_ssize_t pairs, const double *old, double *new, const double *weights,
-    double tolerance, double floor, int32_t *stale,
+    Py_ssize_t size, Py_ssize_t pairs, const double *old, const double *new, double tolerance,
+    int32_t *stale,
 ) noexcept nogil:
-    """Raise `new` to the floor, list the places where `old` is too far from it, and count them."""
+    """List the places where `old` is too far from `new`, and count them."""
     cdef Py_ssize_t r, k, count = 0
-    cdef double least, lowest
+    cdef double least
     for r in range(size):
         least = 0  # a pair of unlikely classes is judged against the row's other pairs
         for k in range(r * pairs, r * pairs + pairs if pairs > 1 else 0):
             least += 1e-6 * new[k]
-        lowest = floor if weights == NULL else floor * weights[r]
         for k in range(r * pairs, r * pairs + pairs):
-            new[k] = max(new[k], lowest)
             stale[count] = <int32_t>k  # no branch, since none could be predicted
             count += not fabs(new[k] - old[k]) <= tolerance * max(old[k], new[k], least)
     return count
@@ -175,13 +173,13 @@ cdef inline Py_ssize_t find_stale(
 def refresh_models(
     Py_ssize_t start, Py_ssize_t stop, Matrix X, Terms terms, const int64_t[::1] runs,
     Py_ssize_t run_length, x, const double[::1] b, double[:, ::1] c, double[:, ::1] h,
-    double tolerance, double floor, double reach, bint margins, Gram gram, correction,
+    double tolerance, double radius, bint margins, Gram gram, correction,
     double[::1] b_correction,
 ):
     """Refresh the runs of consecutive rows that begin at runs[start:stop].
 
     Adds the change in the models' summed gradient at (x, b) to `correction` and `b_correction`,
-    and the change in their Hessian to `gram`. No row's curvature is taken as less than `floor`.
+    and the change in their Hessian to `gram`.
     """
     cdef Reader reader = Reader(X)
     cdef const double *coefficients = <const double *>address(x)
@@ -194,7 +192,6 @@ def refresh_models(
     cdef double *spare = &room[3, 0]
     cdef double *b_total = &room[4, 0]  # by row of the run, so that no add waits for another
     cdef int32_t[::1] stale = np.empty(run_length * pairs, np.int32)
-    cdef const double *weights = NULL
     cdef double *c_run
     cdef double *h_run
     cdef double b_k
@@ -223,16 +220,12 @@ def refresh_models(
             for k in range(size * K):
                 b_total[k] += error[k]
 
-            if reach < INFINITY:
-                damp(size, K, u, terms.y + first, c_run, error, reach, margins, curvature)
-            if terms.weights != NULL:
-                weights = terms.weights + first
+            if radius < INFINITY:
+                damp(size, K, u, terms.y + first, c_run, error, radius, margins, curvature)
             if pairs == 1:  # spelled out, so that the compiler drops the inner loops
-                count = find_stale(size, 1, h_run, curvature, weights, tolerance, floor, &stale[0])
+                count = find_stale(size, 1, h_run, curvature, tolerance, &stale[0])
             else:
-                count = find_stale(
-                    size, pairs, h_run, curvature, weights, tolerance, floor, &stale[0]
-                )
+                count = find_stale(size, pairs, h_run, curvature, tolerance, &stale[0])
             for at in range(count):
                 k = stale[at]
                 r = k if pairs == 1 else stale[at] // <int32_t>pairs

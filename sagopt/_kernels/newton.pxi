@@ -1,28 +1,35 @@
 # The rows' curvatures in Newton's method, and their Hessians.
 
 
-def floored(const double[::1] h, const double[::1] slopes, double reach, const double[::1] secants):
-    """Each curvature raised to its secant, and so far that its row asks to move `reach` at most."""
+def floored(const double[::1] h, const double[::1] derivatives, double radius):
+    """Each curvature, raised so far that its row's own Newton step is at most `radius`."""
     cdef Py_ssize_t i
-    cdef double least, inverse = 1 / reach
+    cdef double least, inverse = 1 / radius
     cdef double[::1] out = np.empty(h.shape[0])
     for i in range(h.shape[0]):
-        least = fabs(slopes[i]) * inverse
-        least = secants[i] if secants[i] > least else least
+        least = fabs(derivatives[i]) * inverse
         out[i] = h[i] if h[i] > least else least
     return out.base
 
 
-def stale_changes(const double[::1] old, const double[::1] new, double share, double[::1] change):
-    """new - old where that is more than this share of new, and otherwise 0. Returns how many."""
-    cdef Py_ssize_t i, count = 0
-    cdef double difference
-    for i in range(new.shape[0]):
-        difference = new[i] - old[i]
-        change[i] = difference if fabs(difference) > share * new[i] else 0
-    for i in range(new.shape[0]):
-        count += change[i] != 0
-    return count
+def bfgs_update(double[:, ::1] H, const double[::1] s, const double[::1] y):
+    """H += y y^T / y.s - H s s^T H / s.H s, unless one of those curvatures is not positive."""
+    cdef Py_ssize_t i, size = s.shape[0]
+    cdef double[:, ::1] lines = np.empty((2, size))
+    cdef double *old = &lines[0, 0]
+    cdef double *new = &lines[1, 0]
+    cdef double modelled, seen, factor
+    simd.gather_run(&H[0, 0], size, size, &s[0], old)
+    simd.gather(old, NULL, size, &s[0], 1, &modelled)
+    simd.gather(&y[0], NULL, size, &s[0], 1, &seen)
+    if not (0 < modelled < INFINITY and 0 < seen < INFINITY):
+        return
+    for i in range(size):
+        old[i], new[i] = old[i] / sqrt(modelled), y[i] / sqrt(seen)
+    for i in range(size):
+        factor = -old[i]
+        simd.scatter(new, NULL, size, new + i, 1, &H[i, 0])
+        simd.scatter(old, NULL, size, &factor, 1, &H[i, 0])
 
 
 def add_to_gram(

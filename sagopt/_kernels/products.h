@@ -43,40 +43,21 @@ static inline void short_add(const double *a, const int32_t *j, ptrdiff_t n, dou
 CURVED_ROW(curved_row_16, uint16_t)
 CURVED_ROW(curved_row_32, int32_t)
 
-/* v = h (v + shift), entry by entry. Returns its sum. */
-static inline double shift_and_scale(double *v, ptrdiff_t n, double shift, const double *h) {
-    double scaled[8], sums[8] = {0}, total = 0;
-    ptrdiff_t k = 0;
-    for (; k + 8 <= n; k += 8) {
-        for (int r = 0; r < 8; r++) sums[r] += scaled[r] = h[k + r] * (v[k + r] + shift);
-        for (int r = 0; r < 8; r++) v[k + r] = scaled[r];
-    }
-    for (; k < n; k++) total += v[k] = h[k] * (v[k] + shift);
-    for (int r = 0; r < 8; r++) total += sums[r];
-    return total;
-}
-
-/* out += factor h a, entry by entry. For a sparse column, h may be NULL for ones, and it returns
- * a.out as it was. */
-INLINED double add_column(const double *a, const int32_t *j, ptrdiff_t n, double factor,
-                          const double *h, double *out) {
-    double sums[4], met[4] = {0};
+/* out += factor h a, entry by entry. For a sparse column, h may be NULL for ones. */
+INLINED void add_column(const double *a, const int32_t *j, ptrdiff_t n, double factor,
+                        const double *h, double *out) {
+    double sums[4];
     ptrdiff_t k = 0, at[4];
     if (j == NULL) {
         for (; k < n; k++) out[k] += factor * a[k] * h[k];
-        return 0;
+        return;
     }
     for (; k + 4 <= n; k += 4) {
-        for (int r = 0; r < 4; r++) at[r] = j[k + r], sums[r] = out[at[r]];
-        for (int r = 0; r < 4; r++) met[r] += a[k + r] * sums[r];
-        for (int r = 0; r < 4; r++) sums[r] += factor * a[k + r] * (h ? h[at[r]] : 1);
+        for (int r = 0; r < 4; r++) at[r] = j[k + r];
+        for (int r = 0; r < 4; r++) sums[r] = out[at[r]] + factor * a[k + r] * (h ? h[at[r]] : 1);
         for (int r = 0; r < 4; r++) out[at[r]] = sums[r];
     }
-    for (; k < n; k++) {
-        met[0] += a[k] * out[j[k]];
-        out[j[k]] += factor * a[k] * (h ? h[j[k]] : 1);
-    }
-    return (met[0] + met[1]) + (met[2] + met[3]);
+    for (; k < n; k++) out[j[k]] += factor * a[k] * (h ? h[j[k]] : 1);
 }
 
 /* The lower triangle of H += weight r r^T, for r = (a - center, 1) whose last entry is number p.

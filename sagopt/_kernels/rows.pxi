@@ -108,6 +108,11 @@ cdef aligned_zeros(shape):
     return room[first:first + size].reshape(shape)
 
 
+cdef double[:, ::1] aligned_lines(Py_ssize_t count, Py_ssize_t size):
+    """Vectors of zeros, of at least this size, that each start on a cache line."""
+    return aligned_zeros((count, whole_lines(size)))
+
+
 cdef inline void stream_bytes(const char *start, Py_ssize_t size) noexcept nogil:
     cdef Py_ssize_t at = 0
     size = min(size, <Py_ssize_t>PREFETCH_BYTES)
@@ -144,10 +149,9 @@ cdef class Matrix:
     cdef bint streamed  # sparse, and too large to stay in cache
     cdef Py_ssize_t lead  # rows between the fetch of a whole row and its use
     cdef Py_ssize_t value_size, column_size, start_size
-    cdef Py_ssize_t stored_p  # more than p in a view of some columns
 
     def __init__(self, n, p, longest, values, columns=None, starts=None, center=None):
-        self.n, self.p, self.stored_p, self.longest = n, p, p, longest
+        self.n, self.p, self.longest = n, p, longest
         self.arrays = values, columns, starts, center
         self.center = <const double *>address(center)
         self.plain = starts is None and center is None and values.itemsize == 8
@@ -161,17 +165,9 @@ cdef class Matrix:
             self.short_rows = values.itemsize == 8 and columns.itemsize == 4 and center is None
             self.short_rows &= len(values) < 32 * n
 
-    def between(self, Py_ssize_t first, Py_ssize_t last):
-        """A view of a range of dense columns, which can only be read row by row."""
-        cdef Matrix view = Matrix(self.n, self.p, self.longest, *self.arrays)
-        view.p = last - first
-        view.values += first * self.value_size
-        view.center = self.center + first if self.center != NULL else NULL
-        return view
-
     cdef inline Py_ssize_t start(self, Py_ssize_t i) noexcept nogil:
         if self.starts == NULL:
-            return i * self.stored_p
+            return i * self.p
         if self.start_size == 4:
             return (<const int32_t *>self.starts)[i]
         return (<const int64_t *>self.starts)[i]
@@ -205,7 +201,7 @@ cdef class Matrix:
             for k in range(row.size):
                 # A column out of range must stay out of range, for `scan` to find.
                 column = (<const uint64_t *>self.columns)[first + k]
-                reader.j[k] = <int32_t>column if column < <uint64_t>self.stored_p else -1
+                reader.j[k] = <int32_t>column if column < <uint64_t>self.p else -1
             row.j = reader.j
         if self.center != NULL:
             if row.j == NULL:
@@ -261,6 +257,12 @@ cdef class Matrix:
         for r in range(size):
             row = self.row(first + r, reader)
             simd.scatter(row.a, row.j, row.size, factors + r * K, K, x)
+
+    cdef inline void fetch_row(self, Py_ssize_t i) noexcept nogil:
+        cdef Py_ssize_t first = self.start(i), size = self.size(i)
+        prefetch_bytes(self.values + first * self.value_size, size * self.value_size)
+        if self.starts != NULL:
+            prefetch_bytes(self.columns + first * self.column_size, size * self.column_size)
 
     # A row is fetched in stages, each some rows before the next. The processor can wait for only a
     # few cache lines at once, so the two long stages go where a step does arithmetic, not reading.

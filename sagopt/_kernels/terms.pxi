@@ -101,12 +101,14 @@ cdef class Terms:
         self.note_nan(i, u, result)
         return weight * result
 
-    cdef inline double bend(self, Py_ssize_t i, double slope) noexcept nogil:
-        """The curvature where the derivative is `slope`, if the loss has a `bend`."""
+    cdef inline double curvature_from(self, Py_ssize_t i, double slope) noexcept nogil:
+        """The curvature where the derivative is `slope`, if the loss has a formula for it."""
         cdef double weight = self.weight(i)
         if self.weights == NULL:
-            return self.derivative_call.bend(slope, self.y[i])
-        return weight * self.derivative_call.bend(slope / weight, self.y[i]) if weight else 0
+            return self.derivative_call.curvature_from(slope, self.y[i])
+        if weight == 0:
+            return 0
+        return weight * self.derivative_call.curvature_from(slope / weight, self.y[i])
 
     cdef inline void note_nan(self, Py_ssize_t i, double u, double result) noexcept nogil:
         if result != result and fabs(u) < 1e100 and self.nan_row < 0:

@@ -5,7 +5,6 @@
 from cpython.buffer cimport (
     PyBUF_FORMAT, PyBUF_STRIDES, PyBuffer_IsContiguous, PyObject_CheckBuffer
 )
-from libc.string cimport memcmp
 
 cdef object float64 = np.float64
 
@@ -35,13 +34,9 @@ def dot(first, second):
     return float64(total)
 
 
-def identical(first, second):
-    """Whether two arrays hold the same bits."""
-    cdef const double *a
-    cdef const double *b
-    cdef Py_ssize_t size, other
-    first, second = flat(first, &a, &size), flat(second, &b, &other)
-    return size == other and memcmp(a, b, 8 * size) == 0
+def add_scaled(double[:, ::1] y, double factor, const double[:, ::1] x):
+    """y += factor x, in place."""
+    simd.scatter(&x[0, 0], NULL, y.shape[0] * y.shape[1], &factor, 1, &y[0, 0])
 
 
 def absolute_sum(array):
@@ -57,18 +52,6 @@ def absolute_sum(array):
     for k in range(1, 8):
         sums[0] += sums[k]
     return float64(sums[0])
-
-
-def squares_over(const double[::1] a, const double[::1] h):
-    """The sum of a^2 / h for h >= 0, where 0 / 0 counts as 0."""
-    cdef Py_ssize_t i, k, size = a.shape[0]
-    cdef double[4] sums = [0, 0, 0, 0]
-    for i in range(0, size - 3, 4):
-        for k in range(4):
-            sums[k] += a[i + k] / (h[i + k] + 1e-300) * a[i + k]
-    for i in range(size - size % 4, size):
-        sums[0] += a[i] / (h[i] + 1e-300) * a[i]
-    return sums[0] + sums[1] + sums[2] + sums[3]
 
 
 cdef double largest_of(const double *a, Py_ssize_t size) noexcept:

@@ -8,11 +8,23 @@ import numpy as np
 
 from sagopt._arrays import EPS, Array, dot
 from sagopt._cached import cached_property
-from sagopt._problem.objective import Objective, Sweep
-from sagopt._problem.penalty import Penalty
+from sagopt._datafit.base import Traits
+from sagopt._design.base import Columns
+from sagopt._problem.risk import Point, Risk
 
 
-class FiniteSum(Objective):
+class _Coordinates(Columns):
+    """The unknowns of a sum, as columns of unit size with no intercept."""
+
+    def __init__(self, n: int, p: int) -> None:
+        self.n, self.p, self.fit_intercept = n, p, False
+        self.means = self.center = self.large_means = np.zeros((p, 1))
+        self.mean_squares = np.ones((p, 1))
+
+
+class FiniteSum(Risk):
+    """Its table has one gradient for each batch of so many consecutive terms."""
+
     def __init__(
         self,
         gradient: Callable[..., Any],
@@ -20,13 +32,12 @@ class FiniteSum(Objective):
         x0: Array,
         n: int,
         lipschitz: Array | None,
-        l2: float,
+        batch_size: int,
     ) -> None:
+        super().__init__(_Coordinates(n, x0.size), Traits(has_value=value is not None))
         self._functions: dict[str, Any] = {"gradient": (gradient, x0.shape), "value": (value, ())}
-        self._start, self.lipschitz = x0.flatten(), lipschitz
-        self.n, self.p, self.x_shape = n, x0.size, x0.shape
-        self.penalty = self.given = Penalty(l2)
-        self.has_value = value is not None
+        self._start, self.x_shape = x0.flatten(), x0.shape
+        self.lipschitz, self.batch_size = lipschitz, batch_size
 
     def gradient_sum(self, terms: Iterable[int], x: Array, probing: bool = False) -> Array:
         """A search that is only `probing` x may get NaN back, and must take that as a no."""
@@ -66,35 +77,59 @@ class FiniteSum(Objective):
                 )
         return found.ravel()
 
-    def sweep(self, w: Array, curvature: str | None = None, floor: float = 0.0) -> Sweep:
-        gradient, size = self._mean_gradient(w)
-        return Sweep(w, self.mean_loss(w), gradient, size, gradient[:-1])
+    def evaluate(self, w: Array, radius: float | None = None) -> Point:
+        return _SumPoint(self, w)
 
-    def _mean_gradient(self, w: Array, probing: bool = False) -> tuple[Array, float]:
+    def mean_gradient(self, x: Array, probing: bool = False) -> tuple[Array, float]:
         """The gradient, and the mean square of the entries that went into it."""
-        self.n_passes += 1
+        self.meter.passes += 1
         gradient, size = self.zeros(), 0.0
         for i in range(self.n):
-            term = self.gradient_sum([i], w[:-1, 0], probing)
+            term = self.gradient_sum([i], x, probing)
             gradient[:-1, 0] += term
             size += dot(term, term)
         return gradient / self.n, size / (self.n * self.p)
 
-    @cached_property
-    def null(self) -> Array:
-        """Zero, unless no fall can be measured from there: then x0.
+    def null_model(self) -> Point:
+        """Zero, unless no decrease can be measured from there: then x0.
 
         Zero is the minimum of many made-up sums, and a saddle point of every factorisation.
         """
         if not self._start.any():
-            return self.zeros()
-        gradient, size = self._mean_gradient(self.zeros(), probing=True)
+            return self.evaluate(self.zeros())
+        gradient, size = sums = self.mean_gradient(np.zeros(self.p), probing=True)
         if (10 * EPS) ** 2 * self.p * size < dot(gradient, gradient) < math.inf:
-            return self.zeros()
-        return np.append(self._start, 0.0)[:, None]
-
-    def mean_loss(self, w: Array) -> float:
-        return self.value_sum(range(self.n), w[:-1, 0]) / self.n if self.has_value else math.nan
+            return _SumPoint(self, self.zeros(), _sums=sums)
+        return self.evaluate(np.append(self._start, 0.0)[:, None])
 
     def identity(self) -> dict[str, Any]:
-        return {"shape": [self.n, *self.x_shape], "l2": self.l2, "loss": "finite sum"}
+        return {
+            "shape": [self.n, *self.x_shape],
+            "loss": "finite sum",
+            "batch_size": self.batch_size,
+        }
+
+
+class _SumPoint(Point):
+    risk: FiniteSum
+
+    @cached_property
+    def _sums(self) -> tuple[Array, float]:
+        return self.risk.mean_gradient(self.x[:, 0])
+
+    @cached_property
+    def gradient(self) -> Array:  # type: ignore[override]
+        return self._sums[0]
+
+    @cached_property
+    def size(self) -> float:  # type: ignore[override]
+        return self._sums[1]
+
+    @cached_property
+    def value(self) -> float:  # type: ignore[override]
+        risk = self.risk
+        return (
+            risk.value_sum(range(risk.n), self.x[:, 0]) / risk.n
+            if risk.traits.has_value
+            else math.nan
+        )

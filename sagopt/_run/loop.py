@@ -12,132 +12,130 @@ from typing import Any
 import numpy as np
 
 from sagopt._arrays import Array
+from sagopt._certify.certificate import Certificate, certify, is_worse, polish
 from sagopt._extras import require
 from sagopt._input.options import Options
-from sagopt._methods.base import Solver
-from sagopt._problem.certificate import Certificate, certify, is_worse, polish
-from sagopt._problem.objective import Objective
+from sagopt._problem.problem import Problem
+from sagopt._problem.risk import Point
 from sagopt._result import ConvergenceWarning, Result, Status, held_warnings
 from sagopt._run.audit import amend, is_hopeless
+from sagopt._run.policy import Run, advance
 from sagopt._run.report import describe
 from sagopt._run.resume import capture
 from sagopt._run.stopping import Stopping
+from sagopt._solvers.base import Outcome
 
 _FAILURES = (Status.DIVERGED, Status.NO_MINIMIZER, Status.STALLED)
 
 
-def run(solver: Solver, started: float) -> tuple[Result, Solver]:
-    """Run passes until the run ends. Returns the result, and the solver that finished."""
-    objective, options = solver.objective, solver.options
+def finish(run: Run, started: float) -> tuple[Result, Point]:
+    """Take steps until the run ends. Returns the result, and the point that it reports."""
+    problem, options = run.solver.problem, run.solver.options
     # A replay, or tol=0, asks for the method's own iterate after a set amount of work.
     may_stop = options.tol > 0 and options.replay is None
-    stopping = Stopping(solver, options.tol)
-    history = _History(started) if options.history else None
-    status, nit, start = None, 0, solver.w
-    hopeless = may_stop and is_hopeless(objective)
+    status, nit, start = None, 0, run.state.w
+    stopping = Stopping(problem, options.tol, start)
+    history = _History(problem, started) if options.history else None
+    hopeless = may_stop and is_hopeless(problem)
 
     def check(thorough: bool) -> Certificate:
-        settle = may_stop and not solver.diverged
-        asked: dict[str, Any] = {"known": solver.sweep, "settle": settle, "thorough": thorough}
-        found = certify(objective, solver.w, options.tol, **asked)
-        if settle and stopping.should_polish(solver, found):
-            return polish(objective, found, options.tol)
+        profile = may_stop and run.outcome != Outcome.DIVERGED
+        found = certify(problem, _point(run), options.tol, profile=profile, thorough=thorough)
+        if profile and stopping.should_polish(run, found):
+            return polish(problem, found, options.tol)
         return found
 
     with _progress_bar(options) as show:
         while status is None:
-            solver = solver.successor()
-            before, certificate = solver.w, None
-            solver.run_pass()
-            solver.passes += 1
+            before, found = run.state.w, None
+            advance(run)
             nit += 1
-            if solver.diverged:
+            if run.outcome == Outcome.DIVERGED:
                 status = Status.DIVERGED
             elif hopeless:
                 status = Status.STALLED
-            elif may_stop and stopping.is_due(solver):
-                certificate = check(stopping.is_thorough(solver))
-                status = stopping.verdict(solver, certificate, before, nit == options.max_passes)
+            elif may_stop and stopping.is_due(run):
+                found = check(stopping.is_thorough())
+                status = stopping.verdict(run, found, before, nit == options.max_passes)
             if history is not None:
-                history.record(solver, solver.w if certificate is None else certificate.w)
-            show(solver)
-            if _callback_stops(solver, nit) and status is None:
+                history.record(run, found)
+            show(run)
+            if _callback_stops(run, nit) and status is None:
                 status = Status.STOPPED
-            if status is None and solver.rows_ended:
+            if status is None and run.solver.rows_ended:
                 status = Status.ROWS_ENDED
             if status is None and nit == options.max_passes and options.replay is None:
                 status = Status.MAX_PASSES
 
-    if certificate is None:
-        certificate = check(False)
-    if status == Status.MAX_PASSES and may_stop and _may_be_done(objective, before, certificate):
-        certificate = check(True)
+    found = found or check(False)
+    if status == Status.MAX_PASSES and may_stop and _may_be_done(problem, before, found):
+        found = check(True)
     if options.tol > 0 and status in (Status.MAX_PASSES, Status.STOPPED, Status.ROWS_ENDED):
-        verdict = stopping.verdict(solver, certificate, before, True)
+        verdict = stopping.verdict(run, found, before, True)
         status = status if verdict is None else verdict
-    ran_out = status in (Status.MAX_PASSES, Status.ROWS_ENDED) and options.tol
-    # A first pass at the method's own step only fills its table, and may well go uphill.
-    judged = solver.passes > 1 or options.step != "auto"
-    if ran_out and (
-        solver.has_blown_up() or (judged and _went_uphill(objective, start, certificate))
-    ):
-        status = Status.DIVERGED
-    result = _result(status, solver, certificate, nit)
-    result.history = None if history is None else history.arrays()
-    amend(result, objective, certificate.w)
+    if options.tol and status in (Status.MAX_PASSES, Status.ROWS_ENDED):
+        status = Status.DIVERGED if _was_diverging(run, start, found) else status
+
+    result = _result(status, run, found, nit)
+    result["history"] = None if history is None else history.arrays()
+    amend(result, problem, found.point)
     if result.status in _FAILURES or (result.status == Status.MAX_PASSES and options.tol > 0):
         if (held := held_warnings.get()) is None:
             warnings.warn(result.message, ConvergenceWarning, stacklevel=_callers_level())
         else:
             held.append(result.message)
-    solver.w, solver.sweep = certificate.w, certificate.sweep  # a path goes on from here
-    return result, solver
+    return result, found.point
 
 
-def accept(solver: Solver, proven: Certificate | None) -> Result | None:
-    """The result for a solver that needs no pass, if its point can be proven as it stands."""
-    found = proven or certify(solver.objective, solver.w, solver.options.tol, known=solver.sweep)
-    return _result(Status.CONVERGED, solver, found, 1) if found.met else None
+def _point(run: Run) -> Point:
+    return run.state.point or run.solver.problem.risk.evaluate(run.state.w)
 
 
-def _result(status: Status, solver: Solver, found: Certificate, nit: int) -> Result:
-    objective = solver.objective
+def _result(status: Status, run: Run, found: Certificate, nit: int) -> Result:
+    problem = run.solver.problem
     return Result(
-        message=describe(status, solver, found, nit),
+        message=describe(status, run.solver, found, nit),
         success=status == Status.CONVERGED,
         status=status,
-        method=solver.method,
-        fun=found.fun,
+        method=run.solver.method,
+        fun=found.fun + problem.layout.constant(problem.penalty),
         gap=found.gap,
-        **objective.present(found.w),
-        classes=objective.classes,
+        **problem.layout.present(found.w),
+        classes=problem.layout.classes,
         nit=nit,
-        n_passes=objective.n_passes,
+        **problem.risk.work(),
         history=None,
-        state=capture(solver, goes_on=objective.fits > 1),
+        state=capture(run, goes_on=run.solver.options.fits > 1),
     )
 
 
-def _may_be_done(objective: Objective, before: Array, found: Certificate) -> bool:
+def _may_be_done(problem: Problem, before: Array, found: Certificate) -> bool:
     """Whether the last pass gained so little that only a better proof may be missing."""
-    gain = objective.total(before, objective.mean_loss(before)) - found.fun
-    return not (found.met or abs(gain) > found.target)
+    if found.met:
+        return False
+    return not abs(problem.objective(problem.risk.evaluate(before)) - found.fun) > found.target
 
 
-def _went_uphill(objective: Objective, start: Array, found: Certificate) -> bool:
-    """Whether the run ended above its start and, as a good start may be jostled, the null too."""
-    return is_worse(objective, found) and not found.fun <= objective.total(
-        start, objective.mean_loss(start)
+def _was_diverging(run: Run, start: Array, found: Certificate) -> bool:
+    """Whether it blew up, or ended above its start and, as noise may spoil a good one, the null."""
+    problem = run.solver.problem
+    if run.solver.has_blown_up(run.state):
+        return True
+    # A first pass at the method's own step only fills its table, and may well go uphill.
+    if run.state.passes <= 1 and run.solver.options.step == "auto":
+        return False
+    return is_worse(problem, found) and not found.fun <= problem.objective(
+        problem.risk.evaluate(start)
     )
 
 
-def _callback_stops(solver: Solver, nit: int) -> bool:
-    objective, callback = solver.objective, solver.options.callback
+def _callback_stops(run: Run, nit: int) -> bool:
+    problem, callback = run.solver.problem, run.solver.options.callback
     if callback is None:
         return False
-    so_far = objective.present(solver.w)
+    so_far = problem.layout.present(run.state.w)
     try:
-        callback(Result(**so_far, nit=nit, n_passes=objective.n_passes, state=capture(solver)))
+        callback(Result(**so_far, nit=nit, **problem.risk.work(), state=capture(run)))
     except StopIteration:
         return True
     return False
@@ -146,15 +144,15 @@ def _callback_stops(solver: Solver, nit: int) -> bool:
 class _History:
     """The objective after each pass. The cost of measuring it is left out of both clocks."""
 
-    def __init__(self, started: float) -> None:
-        self.started = started
+    def __init__(self, problem: Problem, started: float) -> None:
+        self.problem, self.started = problem, started
         self.entries: list[tuple[float, float, float]] = []
 
-    def record(self, solver: Solver, w: Array) -> None:
-        objective, now = solver.objective, perf_counter()
-        known = solver.sweep is not None and solver.sweep.w is w
-        loss = solver.sweep.value if solver.sweep and known else objective.mean_loss(w)
-        self.entries.append((objective.n_passes, objective.total(w, loss), now - self.started))
+    def record(self, run: Run, found: Certificate | None) -> None:
+        problem, now, passes = self.problem, perf_counter(), self.problem.risk.meter.passes
+        value = problem.objective(_point(run)) if found is None else found.fun
+        value += problem.layout.constant(problem.penalty)
+        self.entries.append((passes, value, now - self.started))
         self.started += perf_counter() - now
 
     def arrays(self) -> Result:
@@ -163,17 +161,17 @@ class _History:
 
 
 @contextmanager
-def _progress_bar(options: Options) -> Iterator[Callable[[Solver], None]]:
+def _progress_bar(options: Options) -> Iterator[Callable[[Run], None]]:
     if not options.progress:
-        yield lambda solver: None
+        yield lambda run: None
         return
     total = options.max_passes if options.replay is None else None
     with require("tqdm.auto", "progress").tqdm(total=total, unit="pass") as bar:
 
-        def show(solver: Solver) -> None:
-            bar.set_description(solver.method, refresh=False)
-            if math.isfinite(solver.estimate):
-                bar.set_postfix_str(f"error about {solver.estimate:.1e}", refresh=False)
+        def show(run: Run) -> None:
+            bar.set_description(run.solver.method, refresh=False)
+            if math.isfinite(run.state.estimate):
+                bar.set_postfix_str(f"error about {run.state.estimate:.1e}", refresh=False)
             bar.update()
 
         yield show

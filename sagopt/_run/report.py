@@ -1,21 +1,23 @@
 """Put the end of a run into words."""
 
 import math
+from typing import Any
 
-from sagopt._arrays import EPS, Array
-from sagopt._methods.base import Solver
-from sagopt._problem.certificate import Certificate
-from sagopt._problem.curved import pull_errors
-from sagopt._problem.objective import LinearObjective, Objective
+from sagopt._arrays import EPS
+from sagopt._certify.certificate import Certificate
+from sagopt._certify.rounding import gradient_errors
+from sagopt._problem.problem import Problem
+from sagopt._problem.risk import LinearRisk
 from sagopt._result import Status
+from sagopt._solvers.base import Solver
 
 
-def describe(status: Status, solver: Solver, found: Certificate, nit: int) -> str:
-    return _ending(status, solver, found, nit) + _dependence(solver.objective, found)
+def describe(status: Status, solver: Solver[Any], found: Certificate, nit: int) -> str:
+    return _ending(status, solver, found, nit) + _dependence(solver.problem, found)
 
 
-def _ending(status: Status, solver: Solver, found: Certificate, nit: int) -> str:
-    objective, options = solver.objective, solver.options
+def _ending(status: Status, solver: Solver[Any], found: Certificate, nit: int) -> str:
+    problem, options = solver.problem, solver.options
     standing = _standing(found)
     match status:
         case Status.CONVERGED:
@@ -35,15 +37,15 @@ def _ending(status: Status, solver: Solver, found: Certificate, nit: int) -> str
         case Status.NO_MINIMIZER:
             where = "x"
             if found.separating is not None and found.separating.size:
-                where += f" in {_name(objective, found.separating)}"
-            cure = "Penalise or bound those columns" if objective.penalty.options else "Set l2 > 0"
+                where += f" in {problem.layout.name(found.separating)}"
+            cure = "Penalise or bound those columns" if problem.penalty.options else "Set l2 > 0"
             return (
                 f"No minimiser exists: the objective keeps falling as {where} grows, as it does "
                 f"when classes are separable or a group has only zero counts. {cure}."
             )
         case Status.STALLED:
-            cure = _rounding(objective, found) or " Raise tol or l2."
-            if isinstance(objective, LinearObjective) and objective.least_loss is None:
+            cure = _rounding(problem, found) or " Raise tol or l2."
+            if isinstance(problem.risk, LinearRisk) and problem.risk.loss.needs_audit:
                 cure += " sagopt.check_loss can tell whether the loss is at fault."
             cause = "rounding error stops further progress"
             return f"Did not converge, because {cause}: {standing}.{cure}"
@@ -52,7 +54,7 @@ def _ending(status: Status, solver: Solver, found: Certificate, nit: int) -> str
     remedies = ["raise max_passes", "loosen tol", "raise l2"]
     if solver.name != "sum" and (options.method != "auto" or options.row_options):
         remedies.insert(0, "use method='auto' with its default options")
-    advice = f"You can {', or '.join(remedies)}.{_rounding(objective, found)}"
+    advice = f"You can {', or '.join(remedies)}.{_rounding(problem, found)}"
     return f"Did not converge in max_passes={nit} passes: {standing}. {advice}"
 
 
@@ -66,51 +68,43 @@ def _standing(found: Certificate) -> str:
     )
 
 
-def _dependence(objective: Objective, found: Certificate) -> str:
-    if found.proof is None or not found.proof.dependent.size or found.proof.rounding == math.inf:
+def _dependence(problem: Problem, found: Certificate) -> str:
+    if found.newton is None or not found.newton.dependent.size or found.newton.rounding == math.inf:
         return ""
     return (
-        f" In {_name(objective, found.proof.dependent)}, a dependence that holds up to the "
+        f" In {problem.layout.name(found.newton.dependent)}, a dependence that holds up to the "
         "rounding of the entries was taken as exact."
     )
 
 
-def _rounding(objective: Objective, found: Certificate) -> str:
+def _rounding(problem: Problem, found: Certificate) -> str:
     """The columns that float64 fails on, if some do, and the cure."""
-    if not isinstance(objective, LinearObjective):
+    if not isinstance(problem.risk, LinearRisk):
         return ""
-    if found.proof is not None and found.proof.doubtful.size:
+    if found.newton is not None and found.newton.doubtful.size:
         return (
-            f" float64 cannot tell {_name(objective, found.proof.doubtful)} from a combination of "
+            f" float64 cannot tell {problem.layout.name(found.newton.doubtful)} from a combination of "
             "one another and a constant. Centre and scale the variables before you take powers or "
             "products of them, or drop one of these columns, or raise l2."
         )
-    if objective.l1 and not objective.l2:
-        lasso = objective.penalty.lasso
-        if (lost := (pull_errors(objective, found.sweep) > lasso) & (lasso > 0)).any():
+    penalty = problem.penalty
+    if penalty.l1 and not penalty.l2:
+        lasso = penalty.l1 * penalty.factors
+        if (lost := (gradient_errors(found.point) > lasso) & (lasso > 0)).any():
             return (
-                f" In {_name(objective, lost.nonzero()[0])}, l1 is less than the gradient's "
+                f" In {problem.layout.name(lost.nonzero()[0])}, l1 is less than the gradient's "
                 "rounding error. Centre and scale those columns, or raise l1."
             )
-    if not found.blur > found.target / 10 > 0:
+    if not found.rounding > found.target / 10 > 0:
         return ""
-    terms = (objective.column_sizes * found.w[:-1] ** 2).sum(axis=1)
-    costly = EPS**2 * objective.typical_curvature * terms > found.blur / (10 * objective.p)
+    terms = (problem.risk.columns.mean_squares * found.w[:-1] ** 2).sum(axis=1)
+    costly = EPS**2 * problem.typical_curvature * terms > found.rounding / (10 * problem.risk.p)
     if not costly.any():
         return (
             " The predictions are too large for float64. Subtract a constant from y, or raise tol."
         )
     return (
         " The predictions are small differences of huge terms in "
-        f"{_name(objective, costly.nonzero()[0])}, which float64 cannot hold. Centre or drop those "
+        f"{problem.layout.name(costly.nonzero()[0])}, which float64 cannot hold. Centre or drop those "
         "columns, or raise tol."
     )
-
-
-def _name(objective: Objective, columns: Array) -> str:
-    numbers = [str(j) for j in (columns if objective.kept is None else objective.kept[columns])]
-    if len(numbers) == 1:
-        return f"column {numbers[0]}"
-    if len(numbers) > 12:
-        numbers[10:] = [f"{len(numbers) - 10} more"]
-    return f"columns {', '.join(numbers[:-1])} and {numbers[-1]}"

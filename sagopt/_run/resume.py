@@ -1,85 +1,133 @@
-"""From a solver to a `State`, and back."""
+"""From a run to a `State`, and back. docs/checkpoints.md describes the format.
 
-from collections.abc import Mapping
-from operator import attrgetter
+A solver's `members` are the format. Whatever else its state holds is saved under "tuning/", so that
+this release continues exactly. Another release may ignore those entries, or do without them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import is_dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from sagopt._arrays import Array
 from sagopt._input.options import Options
-from sagopt._methods.base import Solver
-from sagopt._methods.newton.steps import best_step
-from sagopt._problem.finite_sum import FiniteSum
-from sagopt._problem.linear import LinearProblem
-from sagopt._problem.objective import Objective
-from sagopt._state import State
+from sagopt._problem.problem import Problem
+from sagopt._problem.risk import Point
+from sagopt._run.policy import KINDS, Kind, Run, best_subproblem, build
+from sagopt._solvers.base import Outcome
+from sagopt._solvers.subproblems.base import NewtonState, Subproblem
+from sagopt._state import VERSION, State
 
-# States of data in memory that Newton's method takes up from their point alone: those of solvers
-# that only version 1 had, and those of a path that was solved ahead.
-RETIRED = ("newton", "l-bfgs", "working-set")
+TUNING = "tuning/"
+# The tuning of the row methods in versions 1 and 2. Newton's methods go on from w alone.
+_OLD_NAMES = {
+    "estimate": "estimate",
+    **{"L": "L", "caution": "step_scale", "waited": "idle_steps"},
+    **{"first": "first_estimate", "best": "least_estimate", "recent": "least_estimates"},
+    **{"boost": "step_scale", "ceiling": "largest_scale", "owed": "visits_due"},
+    **{"curvatures": "curvatures", "move": "move", "cosine": "cosine"},
+}
 
 
-def _identity(objective: Objective, options: Options) -> dict[str, Any]:
-    # A finite sum stores one gradient for each batch, so its table belongs to one batch size.
-    if isinstance(objective, FiniteSum):
-        return objective.identity() | {"batch_size": options.batch_size}
-    return objective.identity()
-
-
-def capture(solver: Solver, goes_on: bool = True) -> State:
+def capture(run: Run, goes_on: bool = True) -> State:
     """Unless the run or its path `goes_on`, the state can have the solver's own arrays."""
+    solver, keep = run.solver, np.array if goes_on else np.asarray
     header = {
+        "version": VERSION,
         "solver": solver.name,
         "method": solver.method,
-        "passes": solver.passes,
+        "passes": run.state.passes,
         "seed": solver.options.seed,
-        "problem": _identity(solver.objective, solver.options),
+        "problem": solver.problem.identity(),
     }
-    keep = np.array if solver.overwrites and goes_on else np.asarray
-    return State(header, {name: keep(attrgetter(name)(solver)) for name in solver.saved})
+    arrays = {name: keep(getattr(run.state, name)) for name in solver.members}
+    # A path would otherwise keep a Hessian for each of its points.
+    if solver.options.fits == 1 or not isinstance(run.state, NewtonState):
+        header["tuning"] = {"outcome": run.outcome.name, "previous": run.previous}
+        for name, owner, field in _tuning(run.state, ("passes", *solver.members), TUNING):
+            if (value := getattr(owner, field)) is not None:
+                arrays[name] = keep(value)
+    return State(header, arrays)
 
 
-def restore(objective: Objective, options: Options, kinds: Mapping[str, type[Solver]]) -> Solver:
-    """The solver that `options.state` was captured from, with arrays of its own."""
+def _tuning(owner: Any, besides: tuple[str, ...], prefix: str) -> Iterator[tuple[str, Any, str]]:
+    """The name of each entry, with the object and the field that hold it."""
+    for field, value in vars(owner).items():
+        if is_dataclass(value):
+            yield from _tuning(value, (), f"{prefix}{field}/")
+        elif not isinstance(value, Point) and field not in besides:
+            yield prefix + field, owner, field
+
+
+def restore(problem: Problem, options: Options) -> Run:
+    """The run that `options.state` was captured from, with arrays of its own."""
     assert options.state is not None
     header, arrays = options.state._header, options.state._arrays
-    identity = _identity(objective, options)
-    recorded = {"penalty_factor": 0, "bounds": 0} | header["problem"]  # version 1 had neither
+    is_old = header.get("version", 2) < VERSION
+    _require_same_problem(problem, header, is_old)
+    kind = _kind(problem, options, header, is_old)
+    solver = build(kind, problem, options)
+    if is_old and len(solver.members) > 1:
+        arrays = arrays | {TUNING + _OLD_NAMES[k]: v for k, v in arrays.items() if k in _OLD_NAMES}
+
+    unusable = ValueError("state is damaged, or its run diverged. Start again without it.")
+    state = solver.blank()
+    for name in solver.members:
+        if not _load(state, name, arrays.get(name)):
+            raise unusable
+    if not np.isfinite(state.w).all():
+        raise unusable
+    tuning = header.get("tuning")
+    if not isinstance(tuning, dict) and len(solver.members) == 1:
+        state = solver.init(state.w)
+    for name, owner, field in _tuning(state, ("passes", *solver.members), TUNING):
+        if name in arrays and not _load(owner, field, arrays[name]):
+            raise unusable
+    if not solver.is_valid(state):
+        raise unusable
+    state.passes, run = header["passes"], Run(solver, state)
+    if isinstance(tuning, dict):
+        run.outcome = Outcome.__members__.get(str(tuning.get("outcome")), Outcome.PROGRESS)
+        run.previous = str(tuning.get("previous"))
+    return run
+
+
+def _load(owner: Any, field: str, stored: Array | None) -> bool:
+    """Whether it has the shape and type of the blank. For a blank of None, `is_valid` must tell."""
+    if stored is None:
+        return False
+    blank = getattr(owner, field)
+    blank = np.zeros(stored.shape if stored.ndim else 1) if blank is None else np.asarray(blank)
+    if (stored.shape, stored.dtype.kind) != (blank.shape, blank.dtype.kind):
+        return False
+    value = np.array(stored, blank.dtype, order="C")
+    setattr(owner, field, value if value.ndim else value.item())
+    return True
+
+
+def _require_same_problem(problem: Problem, header: dict[str, Any], is_old: bool) -> None:
+    if is_old and (given := problem.layout.given) is not None:  # they counted the empty columns too
+        problem = replace(problem, penalty=given)
+    identity = problem.identity()
+    recorded = {"l1": 0.0, "penalty_factor": 0, "bounds": 0} | header["problem"]
     differing = [name for name in identity if recorded.get(name) != identity[name]]
-    retired = header["solver"] in RETIRED and isinstance(objective, LinearProblem)
-    if differing or not (retired or header["solver"] in kinds):
+    if differing or ("chunks" in recorded) != problem.risk.is_remote:
         raise ValueError(
             f"state comes from another problem: it differs in {', '.join(differing) or 'kind'}. "
             "Pass the same data and penalties, or start near the earlier solution with x0."
         )
-    method = header["method"]
+
+
+def _kind(problem: Problem, options: Options, header: dict[str, Any], is_old: bool) -> Kind:
+    method, kind = header["method"], KINDS.get(header["solver"])
+    is_newton = kind is None or issubclass(kind, Subproblem)
     # A run of incremental Newton may have handed over, and is resumed with the same options.
-    fitting = {"auto", method} | ({"newton", "incremental-newton"} if retired else set())
-    if header["solver"] in ("newton-hessian", "newton-careful"):
-        fitting.add("incremental-newton")
+    fitting = {"auto", method} | ({"newton", "incremental-newton"} if is_newton else set())
     if options.method not in fitting or (options.row_options and method not in ("sag", "saga")):
         asked = ", ".join([f"method={options.method!r}", *options.row_options])
         raise ValueError(
             f"state comes from the method {method!r}, which does not go with {asked}. Pass the "
             "options of the earlier run, or start near its solution with x0."
         )
-
-    kind = best_step(objective) if isinstance(objective, LinearProblem) and retired else None
-    solver = (kind or kinds[header["solver"]])(objective, options)
-    solver.passes = header["passes"]
-    unusable = ValueError("state is damaged, or its run diverged. Start again without it.")
-    for name in ("w",) if retired else solver.saved:
-        if name in solver.added_later and name not in arrays:
-            continue
-        path, _, attribute = name.rpartition(".")
-        owner = getattr(solver, path) if path else solver
-        blank, stored = np.asarray(getattr(owner, attribute)), arrays.get(name)
-        if stored is None or (stored.shape, stored.dtype.kind) != (blank.shape, blank.dtype.kind):
-            raise unusable
-        value = np.array(stored, blank.dtype, order="C")
-        setattr(owner, attribute, value if value.ndim else value.item())
-    if not (np.isfinite(solver.w).all() and solver.check_restored()):
-        raise unusable
-    if retired:
-        solver.start(solver.w)
-    return solver
+    return best_subproblem(problem, options) if kind is None or (is_old and is_newton) else kind

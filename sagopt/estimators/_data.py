@@ -12,7 +12,7 @@ from sagopt._input.frames import column_names, from_frame
 from sagopt._input.matrix import check_matrix
 from sagopt._input.numbers import as_array, as_finite, as_real, one_per_row
 from sagopt._input.targets import check_labels, check_total_weight, check_weights
-from sagopt._workers import Workers
+from sagopt._threads.pool import Pool
 from sagopt.estimators._chunks import as_rows, gathered, is_dask, take_rows
 
 _FORM: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -86,8 +86,8 @@ def check_chunk(X: Any, first_row: int, names: list[Any] | None = None) -> Any:
     _refuse_times(X, first_row)
     X = check_array(X, order="C", ensure_all_finite=False, ensure_min_samples=0, **_FORM)
     if X.shape[0]:
-        with Workers(1) as workers:
-            check_matrix(X, workers, first_row, names)
+        with Pool(1) as pool:
+            check_matrix(X, pool, first_row, names)
     return X
 
 

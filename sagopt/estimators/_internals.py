@@ -6,24 +6,18 @@ from typing import Any
 import numpy as np
 
 from sagopt._arrays import Array
-from sagopt._input.options import check_options
-from sagopt._problem.objective import Objective
-from sagopt._run.null import l1_grid, shaped
-from sagopt._run.route import route_for
-from sagopt._workers import Workers
+from sagopt._run.path import l1_grid
+from sagopt._run.set_up import set_up
+from sagopt._threads.pool import Pool
 from sagopt.losses._registry import resolve
 
 
 def auto_l1(problems: Iterator[dict[str, Any]], l2: float | None) -> Array:
     """Check each problem, and lay one l1 grid for all: a short one, as it is run for each l2."""
-
-    def checked(penalty_factor: Any, bounds: Any, **problem: Any) -> Objective:
-        route = route_for(problem["X"], check_options())
-        plain = route.check_problem(**problem, l2=l2, l1=0.0, workers=workers)
-        return shaped(plain, penalty_factor, bounds)
-
-    with Workers(1) as workers, np.errstate(all="ignore"):
-        each = (checked(**problem) for problem in problems)  # not all in memory at once
+    with Pool(1) as pool, np.errstate(all="ignore"):
+        each = (
+            set_up(**problem, l2=l2, l1=0.0, pool=pool) for problem in problems
+        )  # one at a time
         return l1_grid(next(each), each, count=16, decades=3)
 
 

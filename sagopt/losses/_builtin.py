@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import entr, expit, logit, logsumexp, ndtr, softmax
+from scipy.special import entr, expit, logsumexp, ndtr, softmax
 
 from sagopt._arrays import Array
 from sagopt._kernels import core
@@ -15,21 +15,14 @@ from sagopt.losses._parameters import check_parameter
 
 
 class Builtin:
-    """What is known of a built-in loss beyond the contract. A subclass is not trusted with it."""
+    """A loss whose formulas are in the kernels."""
 
     _name: ClassVar[str]
-    _attains_minimum: ClassVar[bool] = True
-    _entropic: ClassVar[bool] = False  # its conjugate is an entropy; see LinearProblem.pearson
     _signed_targets: ClassVar[bool] = True  # it takes negative ones too
-    _unitless: ClassVar[bool] = False  # u is a log of odds, though the targets are numbers
 
-    def _least(self, y: Array) -> Array | float:
-        """The infimum of the loss over u."""
+    def infimum(self, y: Array) -> Array | float:
+        """The least that the loss can be, or come near to, for each target."""
         return 0.0
-
-    def _link(self, mean: float) -> float:
-        """Roughly the best constant prediction of targets that have this mean."""
-        return mean
 
 
 class _Scalar(Builtin):
@@ -57,7 +50,6 @@ class _Scalar(Builtin):
 class _LogLink(_Scalar):
     """A family whose mean is exp(u), for targets that are not negative."""
 
-    _attains_minimum = False
     _signed_targets = False
     curvature = None
     prediction = np.exp
@@ -65,9 +57,6 @@ class _LogLink(_Scalar):
     def check_targets(self, y: Array) -> None:
         """Raise ValueError if a target is negative."""
         _refuse(self, y, y < 0, "negative", ">= 0")
-
-    def _link(self, mean: float) -> float:
-        return math.log(mean) if mean > 0 else 0.0
 
 
 def _refuse(loss: Builtin, y: Array, wrong: Array, what: str, wanted: str) -> None:
@@ -83,15 +72,10 @@ def _refuse(loss: Builtin, y: Array, wrong: Array, what: str, wanted: str) -> No
 class Logistic(_Scalar):
     """log(1 + exp(-y u)), for two classes."""
 
-    _entropic = True
     _name = "logistic"
-    _attains_minimum = False
     curvature = 0.25
     two_class = True
     probability = expit
-
-    def _link(self, mean: float) -> float:
-        return 2 * math.atanh(mean) if abs(mean) < 1 else 0.0
 
 
 @dataclass(frozen=True)
@@ -100,6 +84,7 @@ class Squared(_Scalar):
 
     _name = "squared"
     curvature = 1.0
+    least_squares = True
 
 
 @dataclass(frozen=True)
@@ -153,7 +138,6 @@ class Huber(_Scalar):
 class SmoothedQuantile(_Scalar):
     """level r + width log(1 + exp(-r / width)) for r = y - u: the pinball loss, rounded."""
 
-    _entropic = True
     level: float = 0.5
     width: float = 1.0
 
@@ -171,7 +155,7 @@ class SmoothedQuantile(_Scalar):
     def curvature(self) -> float:
         return 0.25 / float(self.width)
 
-    def _least(self, y: Array) -> float:
+    def infimum(self, y: Array) -> float:
         level = float(self.level)
         return float(self.width) * float(entr(level) + entr(1 - level))
 
@@ -181,7 +165,6 @@ class Probit(_Scalar):
     """-log Phi(y u), for two classes. Phi is the normal distribution function."""
 
     _name = "probit"
-    _attains_minimum = False
     curvature = 1.0
     two_class = True
     probability = ndtr
@@ -191,11 +174,8 @@ class Probit(_Scalar):
 class Binomial(_Scalar):
     """log(1 + exp(u)) - y u, for proportions y in [0, 1]. Give the trials as weights."""
 
-    _entropic = True
     _name = "binomial"
-    _attains_minimum = False
     _signed_targets = False
-    _unitless = True
     curvature = 0.25
     prediction = expit
 
@@ -204,21 +184,17 @@ class Binomial(_Scalar):
         wanted = "in [0, 1], with the numbers of trials as sample_weight"
         _refuse(self, y, (y < 0) | (y > 1), "not a proportion", wanted)
 
-    def _least(self, y: Array) -> Array:
+    def infimum(self, y: Array) -> Array:
         return entr(y) + entr(1 - y)
-
-    def _link(self, mean: float) -> float:
-        return float(logit(mean)) if 0 < mean < 1 else 0.0
 
 
 @dataclass(frozen=True)
 class Poisson(_LogLink):
     """exp(u) - y u, for counts or rates y >= 0. An offset of log(exposure) models exposure."""
 
-    _entropic = True
     _name = "poisson"
 
-    def _least(self, y: Array) -> Array:
+    def infimum(self, y: Array) -> Array:
         return y - y * np.log(np.maximum(y, 1e-300))
 
 
@@ -226,15 +202,13 @@ class Poisson(_LogLink):
 class Gamma(_LogLink):
     """y exp(-u) + u, for amounts y > 0 whose spread is in proportion to their mean exp(u)."""
 
-    _entropic = True
     _name = "gamma"
-    _attains_minimum = True
 
     def check_targets(self, y: Array) -> None:
         """Raise ValueError if a target is not positive."""
         _refuse(self, y, y <= 0, "not positive", "> 0 (tweedie allows zeros)")
 
-    def _least(self, y: Array) -> Array:
+    def infimum(self, y: Array) -> Array:
         return 1 + np.log(y)
 
 
@@ -253,7 +227,7 @@ class Tweedie(_LogLink):
     def _parameters(self) -> tuple[float, ...]:
         return 2 - float(self.power), float(self.power) - 1
 
-    def _least(self, y: Array) -> Array:
+    def infimum(self, y: Array) -> Array:
         up, down = self._parameters
         return y**up / (up * down)
 
@@ -262,7 +236,6 @@ class Tweedie(_LogLink):
 class NegativeBinomial(_LogLink):
     """(y + 1/alpha) log(1 + alpha exp(u)) - y u, for counts of mean m, variance m + alpha m^2."""
 
-    _entropic = True
     alpha: float = 1.0
 
     _name = "negative_binomial"
@@ -274,7 +247,7 @@ class NegativeBinomial(_LogLink):
     def _parameters(self) -> tuple[float, ...]:
         return 1 / float(self.alpha), math.log(self.alpha)
 
-    def _least(self, y: Array) -> Array:
+    def infimum(self, y: Array) -> Array:
         return np.where(y > 0, self.value(np.log(np.maximum(y, 1e-300)), y), 0.0)
 
 
@@ -282,9 +255,7 @@ class NegativeBinomial(_LogLink):
 class Multinomial(Builtin):
     """log(sum(exp(u))) - u[y], where u holds one prediction for each class and y numbers one."""
 
-    _entropic = True
     _name = "multinomial"
-    _attains_minimum = False
     curvature = 0.5
 
     def value(self, u: ArrayLike, y: ArrayLike) -> Any:

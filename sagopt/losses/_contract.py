@@ -11,7 +11,7 @@ from scipy import LowLevelCallable
 
 from sagopt._arrays import Array
 from sagopt._kernels import core
-from sagopt.losses._builtin import BUILTIN_TYPES, Builtin, Multinomial, Squared
+from sagopt.losses._builtin import BUILTIN_TYPES, Builtin, Multinomial
 from sagopt.losses._native import Native
 from sagopt.losses._parameters import check_parameter
 from sagopt.losses._places import place, spread, trial_points
@@ -19,6 +19,38 @@ from sagopt.losses._python import Method, choose_calls, is_arithmetic, rescue
 
 METHODS = ("value", "derivative", "second_derivative")
 Errors = tuple[type[Exception], ...]
+
+
+def _owner(source: Any, name: str) -> tuple[float, type | None]:
+    """How far from the object a member is defined, and by which class. It skips `__getattr__`."""
+    if name in getattr(source, "__dict__", ()):
+        return -1, None
+    kinds = enumerate(type(source).__mro__)
+    return next(((far, kind) for far, kind in kinds if name in vars(kind)), (math.inf, None))
+
+
+def _claim(source: Any, name: str) -> Any:
+    """An optional member that describes `value` and `derivative`.
+
+    It is not inherited past a class that overrides either, since it may no longer be true.
+    """
+    if getattr(source, name, None) is None:
+        return None
+    source = getattr(source, "_source", source) if hasattr(source, "_source_name") else source
+    far = _owner(source, name)[0]
+    holds = all(far <= _owner(source, method)[0] for method in METHODS[:2]) and far < math.inf
+    return getattr(source, name) if holds or _has_stock_formulas(source) else None
+
+
+def _has_stock_formulas(source: Any) -> bool:
+    if type(source) in BUILTIN_TYPES:
+        return True
+    names = *METHODS, "infimum", "least_squares", "two_class", "check_targets", "target_columns"
+    owners = (_owner(source, name) for name in names)
+    return isinstance(source, Builtin) and all(
+        far == math.inf or getattr(kind, "__module__", None) == Builtin.__module__
+        for far, kind in owners
+    )
 
 
 class Loss:
@@ -46,10 +78,15 @@ class Loss:
         if source.curvature is not None:
             name = f"The curvature of the loss {self.name}"
             self.curvature = check_parameter(source.curvature, name)
-        self.builtin: Builtin | None = source if type(source) in BUILTIN_TYPES else None
+        # The library's own formulas are tested already. Any other's are checked in each fit.
+        self.needs_audit = not _has_stock_formulas(source)
+        self.identity = repr(source) if type(source) in BUILTIN_TYPES else self.name  # in states
         self.multinomial = isinstance(source, Multinomial)
-        if self.multinomial and self.builtin is None:
-            raise TypeError("Multinomial cannot be subclassed: only scalar losses are pluggable.")
+        if self.multinomial and self.needs_audit:
+            raise TypeError(
+                "A subclass of Multinomial cannot change its formulas: only scalar losses are "
+                "pluggable."
+            )
         self.two_class = bool(getattr(source, "two_class", False))
         self.columns = self._columns()
         self._vectorized = getattr(source, "vectorized", None)
@@ -59,13 +96,14 @@ class Loss:
             )
         # Whether predictions are margins or logarithms, and so not in the units of the targets.
         self.unitless = self.two_class or self.multinomial or self.curvature is None
-        self.unitless |= isinstance(source, Builtin) and source._unitless
-        self.quadratic = type(source) is Squared
+        self.unitless |= getattr(source, "prediction", None) is not None
         self.has_value = getattr(source, "value", None) is not None
+        self.least_squares = self.has_value and _claim(source, "least_squares") is True
+        self.has_infimum = self.has_value and callable(_claim(source, "infimum"))
         self.functions = [self._function(order) for order in range(len(METHODS))]
         self.holds_gil = any(isinstance(f, core.Callback) for f in self.functions)
         self.step = 1e-5  # of the differences that stand in for a second derivative
-        self._adapted = self.builtin is not None
+        self._adapted = not self.needs_audit
         self._rows: dict[int, Method] = {}  # how to call each Python method on floats
 
     def _columns(self) -> int:
@@ -120,17 +158,30 @@ class Loss:
             if compare := getattr(self.source, "_compare_if_beyond", None):
                 compare(points)
             if self.functions[2] is None:
-                self.step = 4e-6 * self._bend_width(points[:, 1:])
+                self.step = 4e-6 * self._curved_width(points[:, 1:])
 
-    def _bend_width(self, y: Array) -> float:
+    def infimum(self, y: Array) -> Array | float | None:
+        """A lower bound on the loss for each target or for all, if the loss states one."""
+        if not self.has_infimum:
+            return None
+        columns = (column.copy() for column in y.reshape(len(y), -1).T) if self.needs_audit else [y]
+        least = np.asarray(self.source.infimum(*columns), np.float64)
+        if least.shape not in ((), (len(y),)):
+            raise ValueError(
+                f"{self.name}.infimum must return a number, or one for each of the {len(y)} "
+                f"targets, but returned the shape {least.shape}."
+            )
+        return least if least.ndim else float(least)
+
+    def _curved_width(self, y: Array) -> float:
         """Roughly the least distance in u over which the derivative changes by its own size."""
         width = spread(y[:, 0]) or 1.0
         if self.curvature is None:
             return min(width, 1.0)
         slopes = np.abs(self.probe(1, np.zeros(len(y)), y))
         slopes = slopes[np.isfinite(slopes) & (slopes > 0)]
-        reach = float(np.median(slopes)) / self.curvature if slopes.size else width
-        return min(max(width, 1e-6 * reach), reach)
+        distance = float(np.median(slopes)) / self.curvature if slopes.size else width
+        return min(max(width, 1e-6 * distance), distance)
 
     def evaluate(self, order: int, u: Array, y: Array) -> Array:
         """A method at a vector of predictions. Errors of arithmetic give inf or NaN."""
@@ -183,6 +234,10 @@ class Loss:
         for function in self.functions:
             if function is not None and function.error is not None:
                 raise function.error
+
+    def forget_errors(self) -> None:
+        for function in filter(None, self.functions):
+            function.error = None
 
     def raise_nan(self, u: float, y: Array | float) -> None:
         """Report NaN. Some exceptions are turned into NaN, so let the source raise first."""

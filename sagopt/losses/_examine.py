@@ -58,7 +58,27 @@ class Examination:
         return self.wrong_derivative() or self.fall() or self._jump()
 
     def wrong_derivative(self) -> Finding | None:
-        return self._disagreement(0) if self.loss.has_value else self._reversal()
+        if not self.loss.has_value:
+            return self._reversal()
+        return self._disagreement(0) or self._false_claim()
+
+    def _false_claim(self) -> Finding | None:
+        """Whether `infimum` or `least_squares`, on which a proof may rest, is untrue."""
+        values, y, u = self._sample(0)[:, 0], self._targets, self._ends[:, 0]
+        wrong = np.zeros(len(u), bool)
+        if (least := self.loss.infimum(y)) is not None:
+            wrong = values < least - 1e-9 * (np.abs(least) + self._typical(0))
+            complaint = "value is below what infimum gives"
+        if self.loss.least_squares and not wrong.any():
+            wanted = (u - y.reshape(len(u), -1)[:, 0]) ** 2 / 2
+            wrong = np.abs(values - wanted) > 1e-9 * (wanted + self._typical(0))
+            complaint = "least_squares is True, but value is not (u - y)^2 / 2"
+        if not wrong.any():
+            return None
+        at = int(wrong.argmax())
+        return Finding(
+            Fault.WRONG, f"{self.loss.name} fails at {place(u[at], y[at])}: {complaint}."
+        )
 
     def wrong_curvature(self) -> Finding | None:
         has_second = self.loss.functions[2] is not None

@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 
 from sagopt._arrays import EPS, Array
 from sagopt._input.matrix import check_matrix
-from sagopt._workers import Workers
+from sagopt._threads.pool import Pool
 
 Matrix: TypeAlias = Array | sparse.csr_array
 
@@ -17,7 +17,7 @@ MAX_GRAM_ORDER = 5000
 
 def copy_matrix(X: Any) -> Matrix:
     """A checked float64 copy of `X`, dense or CSR."""
-    rows = check_matrix(X, Workers(1))
+    rows = check_matrix(X, Pool(1))
     if not rows.sparse:
         return np.array(rows.values, dtype=np.float64)
     parts = rows.values, rows.columns, rows.starts

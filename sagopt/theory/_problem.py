@@ -42,7 +42,7 @@ class Problem(_sum.Problem):
             y = targets.encode_labels(labels, classes, checked)
         else:
             y = targets.check_numeric_targets(y, A.shape[0]).copy()
-        least = float(checked.quadratic) if min_curvature is None else min_curvature
+        least = float(checked.least_squares) if min_curvature is None else min_curvature
         super().__init__(A, y, checked.source, lam, l2=l2, min_curvature=least)
         _ = self.sigma2  # which needs all the others
 
@@ -56,7 +56,7 @@ class Problem(_sum.Problem):
         if "_A" in state:  # pickled by version 0.1, which kept mu but not min_curvature
             terms = state["_terms"]
             super().__init__(state["_A"], terms.y, terms.loss.source, state["l2"])
-            self._least = float(terms.loss.quadratic)
+            self._least = float(terms.loss.least_squares)
             dropped = "_A", "l2", "proposition_2_applies"
             state = {name: value for name, value in state.items() if name not in dropped}
         vars(self).update(state)

@@ -82,5 +82,12 @@ def test_refusals_name_the_option(kind):
         kind(penalty_factor=[1, 2]).fit(X, Y > 0)
     with pytest.raises(ValueError, match=r"bounds cannot be used .* method='newton'"):
         kind(bounds=(0, 1), method="saga").fit(X, Y > 0)
-    with pytest.raises(ValueError, match=r"Dask data cannot take bounds.* method='newton'"):
-        kind(bounds=(0, 1)).fit(da.from_array(X, chunks=(45, 5)), Y > 0)
+
+
+@pytest.mark.parametrize("kind", [SAGClassifier, SAGClassifierCV, SAGRegressor, SAGRegressorCV])
+def test_dask_data_gives_the_same_model(kind):
+    options = {"bounds": (-0.05, 0.3), "penalty_factor": [0, 1, 2, 30, 0.5], "tol": 1e-12}
+    here = kind(**options).fit(X, Y > 0)
+    there = kind(**options).fit(da.from_array(X, chunks=(45, 5)), Y > 0)
+    assert (here.coef_ == -0.05).any() or (here.coef_ == 0.3).any()
+    np.testing.assert_allclose(there.coef_, here.coef_, atol=1e-5)

@@ -5,14 +5,13 @@ import time
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from inside import posed
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 from sagopt import _memory, minimize
 from sagopt._input.options import check_options
-from sagopt._input.problem import check_problem
-from sagopt._methods.sag import Sag
-from sagopt._workers import Workers
+from sagopt._solvers.sag import Sag
 
 P = 128
 N = 2**31 // P + 2**16  # the last 65,536 rows lie beyond entry 2^31
@@ -61,17 +60,16 @@ def test_entries_beyond_two_to_the_31_count(problem, form, method):
 
 def test_a_table_of_rows_by_classes_reaches_beyond_two_to_the_31(monkeypatch):
     """A whole fit would need 64 GiB. A few steps touch only a few pages of the table."""
-    monkeypatch.setattr(_memory, "_memory_limit", lambda: np.inf)
+    monkeypatch.setattr(_memory, "memory_limit", lambda: np.inf)
     K, n = 1024, 2**21 + 8
     rows, y = n - np.array([1, 2, 1, 3, 2, 1]), np.arange(n) % K
-    unused = {"sample_weight": None, "offset": None, "fit_intercept": False, "l2": 0, "l1": 0}
-    problem = check_problem(np.ones((n, 1)), y, "multinomial", workers=Workers(1), **unused)
+    problem = posed(np.ones((n, 1)), y, "multinomial")
     solver = Sag(problem, check_options(step=0.5, sampling=rows))
-    solver.run_rows(rows)
+    solver.run_rows(state := solver.blank(), rows)
 
     x, table = np.zeros(K), {}
     for i in rows:
         table[i] = softmax(x) - (np.arange(K) == y[i])
         x -= 0.5 * np.mean(list(table.values()), axis=0)
-    assert_allclose(solver.w[0], x, atol=1e-12)
-    assert_allclose(solver.table[n - 1], table[n - 1], atol=1e-12)
+    assert_allclose(state.w[0], x, atol=1e-12)
+    assert_allclose(state.table[n - 1], table[n - 1], atol=1e-12)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
 from sagopt._kernels import core
-from sagopt._methods.quadratic import minimize_kinked
+from sagopt._linalg.quadratic import minimize_active_set
 
 
 @pytest.mark.parametrize("size", [5, 30, 90])
@@ -17,7 +17,7 @@ def test_it_follows_bounds_that_widen(size):
     active = core.ActiveSet(X.T @ X, table, x, -X.T @ y)
     for width in np.geomspace(0.05, 2, 4):
         table[:, 2:] = -width, 2 * width
-        minimize_kinked(active, size)
+        minimize_active_set(active, size)
         assert_allclose(x, lsq_linear(X, y, (-width, 2 * width), "bvls", tol=1e-14).x, atol=1e-8)
 
 

@@ -1,17 +1,14 @@
-"""Coordinate descent and products on bands of rows, against the same in NumPy."""
+"""Coordinate descent and products on stored columns, against the same in NumPy."""
 
 import numpy as np
 import pytest
+from inside import posed
 from numpy.testing import assert_allclose
 from random_problems import storages
-from scipy import sparse
 
-from sagopt import _workers
-from sagopt._input.matrix import check_matrix
+from sagopt._design.by_columns import ColumnDesign
 from sagopt._kernels import core
-from sagopt._problem.bands import Bands
-from sagopt._problem.bends import Bends
-from sagopt._problem.store import ColumnStore
+from sagopt._threads import pool
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
 
@@ -20,9 +17,8 @@ N, P, RIDGE, LASSO = 203, 61, 0.3, 0.7
 
 @pytest.fixture(autouse=True)
 def share_small_steps(monkeypatch):
-    monkeypatch.setattr(_workers, "THREAD_WORK", 10)
-    monkeypatch.setattr(_workers, "STEP_WORK", 0.1)
-    monkeypatch.setattr(_workers, "SLICE_WORK", 2000)
+    monkeypatch.setattr(pool, "THREAD_WORK", 10)
+    monkeypatch.setattr(pool, "SLICE_WORK", 2000)
 
 
 def columns(rng, distinct=P):
@@ -31,55 +27,31 @@ def columns(rng, distinct=P):
     return (X * rng.lognormal(size=P)).astype(np.float32).astype(np.float64)
 
 
-def bands_of(X, workers, chosen=None, K=1):
-    chosen = np.arange(P) if chosen is None else chosen
-    store = ColumnStore(check_matrix(X, workers))
-    store.fetch(chosen[1::2])  # so that the store's order is not X's
-    store.fetch(chosen)
-    bands = Bands(store, chosen, K)
-    assert bands.count == workers.count
-    return bands
+def design_of(X, chosen, **options):
+    whole = posed(X, np.arange(N), "squared", **options).risk.design
+    whole.store.fetch(chosen[1::2])  # so that the store's order is not X's
+    whole.store.fetch(chosen)
+    return ColumnDesign(whole, whole.store, chosen)
 
 
 @pytest.mark.parametrize("K", [1, 2, 11])
-@pytest.mark.parametrize("n_threads", [1, 2, 4])
-def test_products_and_moments(n_threads, K):
+@pytest.mark.parametrize("n_threads", [1, 3])
+@pytest.mark.parametrize("intercept", [False, True])
+def test_products_moments_and_gram_matrices(intercept, n_threads, K):
     rng = np.random.default_rng(0)
-    X, chosen, listed = columns(rng), np.arange(3, P, 2), rng.permutation(P // 2 - 1)[:20]
-    d, u, A = rng.normal(size=(20, K)), rng.normal(size=(N, K)), X[:, chosen]
+    X, chosen = columns(rng), np.arange(3, P, 2)
+    X[:, 5] = np.float32(X[:, 5] + 1e5 * intercept)
+    v, h = rng.normal(size=(len(chosen) + 1, K)), rng.random((N, K))
     for stored in storages(X).values():
-        with _workers.Workers(n_threads) as workers:
-            bands = bands_of(stored, workers, chosen, K)
-            assert_allclose(bands.times(listed, d), A[:, listed] @ d, atol=1e-12)
-            assert_allclose(bands.transposed_times(listed, u), A[:, listed].T @ u, atol=1e-12)
-            assert_allclose(bands.moments(u.T.copy()), [u.T @ A, u.T @ A**2], atol=1e-11)
-
-
-@pytest.mark.parametrize("K", [1, 2, 13])
-@pytest.mark.parametrize("n_threads", [1, 2, 4])
-@pytest.mark.parametrize("shares", [(0, 0.04), (0, 0.9), (0.7, 1)], ids=["short", "mixed", "long"])
-def test_products_with_the_hessian(shares, n_threads, K):
-    rng = np.random.default_rng(0)
-    X = (rng.random((N, P)) < np.linspace(*shares, P) ** 1.1) * rng.lognormal(size=(N, P))
-    X = X.astype(np.float32).astype(np.float64)
-    bends = Bends(rng.random((N, 1)), rng.dirichlet(np.ones(K), N) if K > 1 else None)
-    chosen, ridge = rng.permutation(P)[:40], rng.random(40)
-    for stored in storages(X).values():
-        with _workers.Workers(n_threads) as workers:
-            bands = bands_of(stored, workers, K=K)
-            for listed in chosen, bands.short_last(chosen):
-                A, left = np.c_[X[:, listed], np.ones(N)], np.zeros((41, K))
-                parts, pieces = bands.hessians(listed, bends)
-                with bands.team() as team:
-                    system = core.Conjugate(team, parts, ridge, left[1:].copy(), left + 1, left)
-                    for _ in range(2):  # nothing of the first product may stay
-                        system.way[:], left[:] = (w := rng.normal(size=(41, K))), 0
-                        for piece in pieces:
-                            system.multiply(piece.start, piece.stop)
-                        system.bend()
-                        system.advance(-1.0)
-                        product = A.T @ bends.times(A @ w) + np.append(ridge, 0)[:, None] * w
-                        assert_allclose(left, product, atol=1e-9)
+        with pool.Pool(n_threads) as threads:
+            design = design_of(stored, chosen, fit_intercept=intercept, pool=threads)
+            A = np.c_[X[:, chosen] - design.center.T, np.ones(N)]
+            assert design.has_large_means == intercept
+            assert_allclose(design.matvec(v), A @ v, atol=1e-11)
+            assert_allclose(design.rmatvec(h), A.T @ h, atol=1e-11)
+            assert_allclose(design.column_moments(h), [A.T @ h, A.T**2 @ h], atol=1e-10)
+            grams = np.einsum("ik,ia,ib->kab", h, A, A)
+            assert_allclose(design.weighted_gram(h.__getitem__, K), grams, atol=1e-10)
 
 
 class Model:
@@ -97,59 +69,34 @@ class Model:
         v = self.A @ (x - self.start)
         return (self.first + self.h * v / 2) @ v + RIDGE / 2 * x @ x + LASSO * np.abs(x).sum()
 
-    def naive_sweep(self, size):
+    def naive_epoch(self):
         x = self.start.copy()
-        for block in np.split(self.listed, range(size, len(self.listed), size)):
-            slope = (self.first + self.h * (self.A @ (x - self.start))) @ self.A[:, block]
-            pulled = self.curvatures[block] * x[block] - slope
-            x[block] = (pulled - np.clip(pulled, -LASSO, LASSO)) / (self.curvatures[block] + RIDGE)
+        for j in self.listed:
+            z = (
+                self.curvatures[j] * x[j]
+                - (self.first + self.h * (self.A @ (x - self.start))) @ self.A[:, j]
+            )
+            x[j] = (z - np.clip(z, -LASSO, LASSO)) / (self.curvatures[j] + RIDGE)
         return x
 
-    def sweep(self, stored, n_threads, block_entries):
-        """x, and the kernel's figure for twice the fall."""
-        x, slopes = self.start.copy(), self.first.copy()
-        table = np.tile([RIDGE, LASSO, -np.inf, np.inf], (P, 1))
-        with _workers.Workers(n_threads) as workers:
-            bands = bands_of(stored, workers)
-            with bands.team() as team:
-                total, fall = core.descend_columns(
-                    *(team, bands.lines.kernel, bands.cuts, self.listed, self.h, self.h @ self.X),
-                    *(self.means, self.curvatures, table, x, slopes, slopes.sum(), self.uniform),
-                    block_entries,
-                )
-        assert_allclose(slopes, self.first + self.h * (self.X @ (x - self.start)), atol=1e-10)
-        assert_allclose(total, slopes.sum(), atol=1e-9)
-        return x, fall
-
 
 @pytest.mark.parametrize("uniform", [False, True])
-@pytest.mark.parametrize("n_threads", [1, 2, 4])
-def test_without_blocks_a_sweep_is_cyclic_descent(n_threads, uniform):
+@pytest.mark.parametrize("distinct", [1, 5, P])
+def test_an_epoch_is_cyclic_descent_and_gains_what_it_claims(distinct, uniform):
     rng = np.random.default_rng(1)
-    model = Model(columns(rng, 5), rng, uniform)
+    model = Model(columns(rng, distinct), rng, uniform)
+    table, h = np.tile([RIDGE, LASSO, -np.inf, np.inf], (P, 1)), model.h
     for stored in storages(model.X).values():
-        assert_allclose(model.sweep(stored, n_threads, 0)[0], model.naive_sweep(1), atol=1e-11)
-
-
-@pytest.mark.parametrize("uniform", [False, True])
-@pytest.mark.parametrize(("block_entries", "size"), [(1, 1), (30, 3), (10**6, 10)])
-def test_unlike_columns_move_together_in_blocks_of_so_many_entries(block_entries, size, uniform):
-    rng = np.random.default_rng(2)
-    X = rng.permuted(np.arange(N)[:, None].repeat(P, axis=1) < 11, axis=0) * rng.normal(size=(N, P))
-    model = Model(X, rng, uniform)
-    x, _ = model.sweep(sparse.csr_array(X), 2, block_entries)
-    assert_allclose(x, model.naive_sweep(size), atol=1e-11)
-
-
-@pytest.mark.parametrize("uniform", [False, True])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("distinct", [1, 2, 5, 20, P])
-def test_blocks_gain_what_they_claim_however_alike_the_columns(distinct, dtype, uniform):
-    for seed in range(5):
-        rng = np.random.default_rng(seed)
-        model = Model(columns(rng, distinct), rng, uniform)
-        x, fall = model.sweep(sparse.csr_array(model.X, dtype=dtype), 2, 10**6)
-        start, alone = model.value(model.start), model.value(model.naive_sweep(1))
-        assert 2 * (start - model.value(x)) * (1 + 1e-9) >= fall > start - alone
-        if distinct <= 2:  # blocks that were never undone would blow up
-            assert model.value(model.naive_sweep(10)) > 100 * start
+        design, x, derivatives = (
+            design_of(stored, np.arange(P)),
+            model.start.copy(),
+            model.first.copy(),
+        )
+        total, gain = core.descend_columns(
+            *(design.store.lines.kernel, design.slots, model.listed, h, h @ model.X, model.means),
+            *(model.curvatures, table, x, derivatives, derivatives.sum(), uniform),
+        )
+        assert_allclose(x, model.naive_epoch(), atol=1e-11)
+        assert_allclose(derivatives, model.first + h * (model.X @ (x - model.start)), atol=1e-10)
+        assert_allclose(total, derivatives.sum(), atol=1e-9)
+        assert 0 < gain <= 2 * (model.value(model.start) - model.value(x)) * (1 + 1e-9)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from loss_formulas import FORMULAS
 from random_problems import random_problem, storages
 
-from sagopt import _workers
+from sagopt._threads import pool
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
 
@@ -201,7 +201,7 @@ def test_the_automatic_step_does_not_depend_on_storage(problem, method, batch_si
 def test_rescaling_kappa_changes_nothing(
     method, loss, strength, batch_size, slice_work, monkeypatch
 ):
-    monkeypatch.setattr(_workers, "SLICE_WORK", slice_work)
+    monkeypatch.setattr(pool, "SLICE_WORK", slice_work)
     # Most columns wait long enough between visits to decay to nothing, and then come back.
     problem = random_problem(loss, 200, 150, density=0.015, l2=2 * strength, intercept=True)
     compare(problem, 2.5, 0.5, method=method, batch_size=batch_size)
@@ -210,7 +210,7 @@ def test_rescaling_kappa_changes_nothing(
 @pytest.mark.parametrize("step", [0.2, "line-search"])
 @pytest.mark.parametrize("method", METHODS)
 def test_cutting_a_pass_into_slices_changes_nothing(method, step, monkeypatch):
-    monkeypatch.setattr(_workers, "SLICE_WORK", 500)
+    monkeypatch.setattr(pool, "SLICE_WORK", 500)
     problem = random_problem(n=50, p=9, density=0.5, l2=0.05, weighted=True)
     compare(problem, 2.5, step, method=method, batch_size=3)
 
@@ -226,7 +226,7 @@ def test_cutting_a_pass_into_slices_changes_nothing(method, step, monkeypatch):
 )
 def test_batches_large_enough_for_threads(loss, method, average, n_threads):
     p, batch_size = 301, 3000
-    assert p * batch_size > 3 * _workers.THREAD_WORK
+    assert p * batch_size > 3 * pool.THREAD_WORK
     problem = random_problem(loss, 2500, p, l2=0.1, intercept=True, weighted=True, offset=True)
     options = {"method": method, "average": average, "batch_size": batch_size}
     compare(problem, 3, 0.5, n_threads=n_threads, **options)

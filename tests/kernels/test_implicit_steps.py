@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
+from inside import posed
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from sagopt._input.problem import check_problem
 from sagopt._kernels import core
-from sagopt._workers import Workers
 
 LOSSES = {  # the targets, and the derivative for the first
     "logistic": ([1.0, -1.0], lambda u: -expit(-u)),
@@ -19,12 +18,13 @@ LOSSES = {  # the targets, and the derivative for the first
 
 def step(problem, u, stored, T, guess):
     """delta for the first row, and the curvature that the step leaves it."""
-    iterate = core.Lazy(problem.rows.kernel, 1, 0.0)
-    iterate.load(np.array([[u], [0.0]]), np.zeros((2, 1)), 0.0, problem.rows.workers.run)
+    X = problem.risk.rows.matrix
+    iterate = core.Lazy(X.kernel, 1, 0.0)
+    iterate.load(np.array([[u], [0.0]]), np.zeros((2, 1)), 0.0, X.pool.run)
     table, curvatures, ones = np.full((2, 1), stored), np.full(2, guess), np.ones(2)
     arrays = np.zeros(1, np.int64), table, curvatures
-    settings = {"step": T, "norms": ones, "q": ones, "block": 1, "lag": 0}
-    core.implicit_steps(core.Team(1, 2), problem.terms.kernel, [iterate], *arrays, **settings)
+    settings = {"step": T, "norms": ones, "q": ones}
+    core.implicit_steps(problem.risk.datafit.kernel, iterate, *arrays, **settings)
     return table[0, 0] - stored, curvatures[0]
 
 
@@ -33,8 +33,7 @@ def step(problem, u, stored, T, guess):
 def test_short_and_long_moves_solve_the_equation(loss, weight):
     (y, derivative), rng = LOSSES[loss], np.random.default_rng(0)
     weights = None if weight == 1 else [weight, 2 - weight]
-    options = {"l2": 0, "l1": 0, "fit_intercept": False, "sample_weight": weights, "offset": None}
-    problem = check_problem(np.ones((2, 1)), y, loss, **options, workers=Workers(1))
+    problem = posed(np.ones((2, 1)), y, loss, sample_weight=weights)
 
     def residual(delta, u, stored, T):
         return weight * derivative(u - T * delta) - stored - delta

@@ -131,5 +131,5 @@ def test_point_saga_learns_that_rows_beyond_a_hinge_are_flat():
     X = 0.37 * (rng.normal(size=(500, 5)) + 1.1 * y[:, None])
     options = {"method": "point-saga", "l2": 1e-3, "tol": 0, "max_passes": 30, "rng": 0}
     result = sagopt.minimize(X, y, "squared_hinge", **options)
-    margins, curvatures = y * (X @ result.x), result.state._arrays["curvatures"]
+    margins, curvatures = y * (X @ result.x), result.state._arrays["tuning/curvatures"]
     assert curvatures[margins > 1.5].max() < 0.01 < 0.9 < curvatures[margins < 0.7].min()

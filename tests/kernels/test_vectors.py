@@ -22,7 +22,6 @@ def test_sums(rows, form):
     assert core.dot(form(a), b) == pytest.approx((plain * b).sum())
     assert core.absolute_sum(form(a)) == pytest.approx(np.abs(plain).sum())
     assert core.largest(form(a)) == np.abs(plain).max(initial=0)
-    assert core.squares_over(a.ravel(), np.abs(b).ravel()) == pytest.approx((a**2 / abs(b)).sum())
 
 
 @pytest.mark.parametrize("odd", [np.nan, -np.nan, -np.inf])
@@ -35,13 +34,11 @@ def test_unequal_lengths_are_refused():
         core.dot(np.ones(3), np.ones(4))
 
 
-def test_identical_means_the_same_bits_in_the_same_order():
-    a = np.array([[0.0, 1.5], [np.nan, -2.0]])
-    assert core.identical(a, np.asfortranarray(a))
-    assert not core.identical(a, a.T)
-    assert not core.identical(a, a[:1])
-    assert not core.identical(a, a * [[-1, 1], [1, 1]])
-    assert not core.identical(a, a + np.array([[0, 0], [0, 1e-15]]))
+def test_a_multiple_is_added_in_place():
+    a, b = np.random.default_rng(0).normal(size=(2, 11, 3))
+    expected = a - 0.3 * b
+    core.add_scaled(a, -0.3, b)
+    np.testing.assert_allclose(a, expected, atol=1e-15)
 
 
 @pytest.mark.parametrize("shape", [(1, 3), (271, 2), (272, 5), (100_003, 1), (100_003, 3)])

@@ -152,9 +152,10 @@ def test_the_losses_import_no_input_problem_or_solver_code():
     assert used == {"losses", "_arrays", "_extras", "_kernels"}
 
 
-def test_multinomial_cannot_be_subclassed():
+def test_multinomial_cannot_be_overridden():
     class Mine(losses.Multinomial):
-        pass
+        def derivative(self, u, y):
+            return 2 * super().derivative(u, y)
 
     with pytest.raises(TypeError, match="only scalar losses"):
         sagopt.minimize(np.eye(3), [0, 1, 2], Mine())

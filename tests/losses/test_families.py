@@ -169,7 +169,7 @@ def test_the_least_value_of_a_row_is_its_minimum(name):
     loss, value = FAMILIES[name]
     y = np.unique(data(name)[1])[[0, 1, -1]]
     least = [optimize.minimize_scalar(value, bounds=(-60, 60), args=(target,)).fun for target in y]
-    np.testing.assert_allclose(least, loss._least(y), rtol=1e-8, atol=1e-8)
+    np.testing.assert_allclose(least, loss.infimum(y), rtol=1e-8, atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -110,7 +110,9 @@ def test_the_curvature_proves_what_the_gradient_cannot(loss, l1):
     result = problem.fit()
     assert result.success and problem.error(result) - 1e-15 <= result.gap <= 1e-8 * problem.drop
     early = problem.fit(method="newton", tol=0, max_passes=2)
-    assert 1e-12 < problem.error(early) <= early.gap <= 10 * problem.error(early)
+    assert 1e-12 < problem.error(early) <= early.gap
+    # Under L1 the gradient gives a finite gap, so a run that asks for no proof gets that one.
+    assert l1 or early.gap <= 10 * problem.error(early)
 
 
 @pytest.mark.parametrize("method", ["auto", "sag", "saga", "point-saga", "incremental-newton"])

@@ -176,13 +176,13 @@ def robust_reference(loss, scale, intercept):
 
 
 def test_chunks_too_wide_for_a_hessian_take_targets_of_any_scale(monkeypatch):
-    monkeypatch.setattr("sagopt._distributed.solvers.LARGEST_HESSIAN", 0)
+    monkeypatch.setattr("sagopt._distributed.risk.LARGEST_HESSIAN", 0)
     result = fit(chunked, np.ones((3, 1)), [9e4, 1e5, 2e5], "huber", fit_intercept=False)
     assert result.method == "l-bfgs" and result.success and abs(result.x[0] - 1e5) < 0.1
 
 
 @pytest.mark.parametrize(("loss", "most"), [("squared", 8), ("logistic", 16)])
 def test_a_well_conditioned_fit_pays_for_no_care(loss, most, monkeypatch):
-    monkeypatch.delattr("sagopt._problem.rows.Rows.times_exactly")
+    monkeypatch.delattr("sagopt._design.matrix.Matrix.times_exactly")
     result = fit(dense, Z, TARGETS[loss], loss)
     assert result.success and result.n_passes <= most

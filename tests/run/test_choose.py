@@ -11,7 +11,7 @@ from known_optima import Known, dense_and_sparse, sample
 from scipy.special import expit
 
 import sagopt
-from sagopt._methods import costs
+from sagopt._solvers import costs
 
 
 @st.composite

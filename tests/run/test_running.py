@@ -32,7 +32,7 @@ def wait_to_interrupt(function, sent, finished):
             return
 
 
-def assert_interrupted_promptly(fit, inside="run_pass"):
+def assert_interrupted_promptly(fit, inside="step"):
     """The clock is the process's own, which other work on the machine does not advance."""
     sent, finished, passes = [], threading.Event(), []
     sender = threading.Thread(target=wait_to_interrupt, args=(inside, sent, finished))
@@ -75,9 +75,8 @@ def test_ctrl_c_ends_a_long_factorisation():
     X = sp.eye(4000, format="csr")
     fit = partial(minimize, X, np.ones(4000), "squared", method="incremental-newton")
     before = set(threading.enumerate())
-    assert_interrupted_promptly(fit, inside="solve")
-    for thread in set(threading.enumerate()) - before:  # or it would run on later tests' clock
-        thread.join()
+    assert_interrupted_promptly(fit, inside="_factorise")
+    assert set(threading.enumerate()) <= before  # a thread left inside BLAS could hang the exit
 
 
 def test_a_long_factorisation_gives_the_ridge_solution():

@@ -13,7 +13,7 @@ from known_optima import Known
 from scipy.special import expit
 
 import sagopt
-from sagopt._run import choose
+from sagopt._run import policy
 
 X = (np.arange(1, 121).reshape(30, 4) ** 3 % 31 % 5 - 2).astype(float)
 y = np.where(X @ [2, -1, 1, 0] + np.arange(30) % 7 > 2, 1.0, -1.0)
@@ -41,8 +41,14 @@ def finite_sum(**options):
 
 def run_on(solver, state, **options):
     """Continue a state of this problem. Returns the result, and the optimum it should reach."""
-    run = finite_sum if solver == "sum" else linear
-    options |= {"l1": L1} if solver in ("working-set", "newton-cd") else {}
+    run = (
+        finite_sum
+        if solver == "sum"
+        else on_dask
+        if "chunks" in state._header["problem"]
+        else linear
+    )
+    options |= {"l1": L1} if solver.endswith(("working-set", "newton-cd")) else {}
     return run(state=state, **options), Known(X, y, "logistic", L2, solver != "sum")
 
 
@@ -51,14 +57,13 @@ def early(run, **options):
 
 
 def stepping_by(step, **options):
-    with mock.patch.object(choose, "best_step", lambda problem: choose.SOLVERS[step]):
+    with mock.patch.object(policy, "best_subproblem", lambda *_: policy.KINDS[step]):
         return early(linear, method="newton", **options)
 
 
-def careful():
-    state = stepping_by("newton-hessian")
-    state._arrays["struggling"] = np.array(True)
-    return early(linear, state=state)
+def by_lbfgs():
+    with mock.patch("sagopt._distributed.risk.LARGEST_HESSIAN", 0):
+        return early(on_dask)
 
 
 # From a solver's name in the file to a function that makes a state of it, far from the optimum.
@@ -67,8 +72,11 @@ STATES = {
         method: partial(early, linear, method=method)
         for method in ("sag", "saga", "point-saga", "incremental-newton")
     },
-    **{step: partial(stepping_by, step) for step in ("newton-hessian", "newton-rows", "newton-cg")},
-    "newton-cd": partial(stepping_by, "newton-cd", l1=L1),
-    "newton-careful": careful,
+    **{
+        step: partial(stepping_by, step)
+        for step in ("newton-cholesky", "newton-row-space", "newton-cg", "newton-rank-revealing")
+    },
+    "newton-working-set": partial(stepping_by, "newton-working-set", l1=L1),
+    "l-bfgs": by_lbfgs,
     "sum": partial(early, finite_sum),
 }

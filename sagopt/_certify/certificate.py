@@ -1,0 +1,189 @@
+"""`certify`, the one place that decides whether a point is good enough."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sagopt._arrays import EPS, Array, column_dots, largest
+from sagopt._certify.face import may_diverge
+from sagopt._certify.gap import estimate_at, gradient_gap
+from sagopt._certify.newton_point import NewtonBound, newton_bound, refined_step
+from sagopt._certify.rounding import rounding_floor, widened
+from sagopt._certify.separation import separating_columns
+from sagopt._memory import TooLargeError
+from sagopt._problem.intercept import profile_intercept
+from sagopt._problem.line import Line
+from sagopt._problem.problem import Problem
+from sagopt._problem.risk import LinearRisk, Point
+
+
+@dataclass
+class Certificate:
+    point: Point  # with its best intercept
+    w: Array  # what the claims are about
+    fun: float
+    gap: float
+    target: float  # the gap that counts as success
+    rounding: float  # the part of the gap that comes from rounding the predictions
+    met: bool = False
+    newton: NewtonBound | None = None  # if the Newton dual point was tried
+    # Where no gap can be had, the scaled gradient's square, and the one that counts as success.
+    gradient_test: tuple[float, float] | None = None
+    separating: Array | None = None  # the columns along which the objective falls for ever
+
+
+def certify(
+    problem: Problem, given: Point, tol: float, *, profile: bool = True, thorough: bool = False
+) -> Certificate:
+    """Certify a point with its best intercept, or as it is if not `profile`.
+
+    The Newton dual point is tried if the gradient can prove nothing, or if it proves too little and
+    the check is `thorough`.
+    """
+    risk, point = problem.risk, _profiled(given)
+    fun = problem.objective(point)
+    target = tol * _least_decrease(problem, point, fun) if tol else 0.0
+    rounding = rounding_floor(problem, point.w, target / 1e4)
+    gap = widened(gradient_gap(problem, point, target), rounding)
+    found = Certificate(point, point.w, fun, gap, target, rounding)
+    _allow_for_optimal_null(problem, found, tol, rounding)
+    found.met = found.gap <= found.target
+
+    if not isinstance(risk, LinearRisk):
+        if problem.penalty.any_unconstrained:
+            _test_gradient(problem, found, tol)
+    elif math.isfinite(point.size) and (
+        problem.penalty.any_unconstrained or (thorough and not found.met)
+    ):
+        _try_newton_point(problem, found, tol, thorough)
+
+    if not profile and risk.columns.fit_intercept:
+        # By convexity, this is at least what the given intercept costs.
+        excess = abs(given.intercept_gradient[0] @ (given.w[-1] - point.w[-1]))
+        found.w, found.fun = given.w, problem.objective(given)
+        found.gap += excess
+        found.met &= (excess if found.gradient_test else found.gap) <= found.target
+    if math.isnan(found.gap):
+        found.gap = math.inf
+    if risk.K > 1:  # the likeliest class's probability is rounded against 1
+        found.gap = max(found.gap, min(EPS, found.target) if found.met else EPS)
+    found.gap = float(found.gap)
+    found.met = bool(found.met and found.target < math.inf) and not is_worse(problem, found)
+    return found
+
+
+def is_worse(problem: Problem, found: Certificate) -> bool:
+    """Whether the point is worse than the null model, by more than rounding."""
+    if not problem.risk.traits.has_value:
+        return False
+    null = problem.null_value
+    return not found.fun <= null + found.target + 1e-12 * abs(null)
+
+
+def _profiled(point: Point) -> Point:
+    risk = point.risk
+    if not risk.columns.fit_intercept:
+        return point
+    if largest(point.intercept_gradient[0]) <= risk.noise * math.sqrt(point.size) < math.inf:
+        return point
+    return profile_intercept(point)
+
+
+def _least_decrease(problem: Problem, point: Point, fun: float) -> float:
+    """A lower bound on g(null) - g*, or the rounding error of g(null) if that is larger."""
+    if problem.risk.traits.has_value:
+        null = problem.null_value
+        decrease, rounding = null - fun - 4 * EPS * abs(null), EPS * abs(null)
+        if decrease > 1e3 * rounding:
+            return decrease
+    else:
+        rounding = EPS * point.size
+    if not (back := problem.null.w - point.w)[:-1].any():
+        return rounding
+    # On the way back to the null model the slope of g only rises, so over each half of the way
+    # g gains at least half the slope at that half's start.
+    line = Line(problem, point, back)
+    return max((line.first_slope + line.slope(0.5)) / 2, rounding)
+
+
+def _allow_for_optimal_null(problem: Problem, found: Certificate, tol: float, floor: float) -> None:
+    """An optimal null model leaves no decrease to take a part of, so rounding sets the target."""
+    has_value = problem.risk.traits.has_value
+    size = max(abs(problem.null_value) if has_value else found.point.size, problem.baseline)
+    if tol and found.target <= 1e3 * tol * EPS * size:
+        found.target = max(found.target, min(max(100 * floor, EPS * size / 2), tol * size))
+    # The null model may fit exactly: to within three roundings of y, whose square is about 10.
+    # Only its own rounding counts then, since a wild x has more.
+    if (
+        tol
+        and size <= 100 * floor
+        and size <= 10 * (own := rounding_floor(problem, problem.null.w))
+    ):
+        found.target = max(found.target, 100 * own)
+
+
+def _try_newton_point(problem: Problem, found: Certificate, tol: float, thorough: bool) -> None:
+    risk, diverges = problem.risk, may_diverge(problem)
+    if found.met and not diverges and (risk.n <= risk.p or not risk.traits.least_squares):
+        return  # the loss is at its least. Least squares goes on, for the digits of `polish`
+    point = found.point = found.point.from_rows()
+    try:
+        bound = found.newton = newton_bound(problem, point, found.target, thorough)
+    except TooLargeError:
+        bound = found.newton = NewtonBound()
+    gap = widened(bound.gap, found.rounding)
+    found.gap = min(found.gap, gap)
+    _allow_for_optimal_null(problem, found, tol, bound.rounding + found.rounding)
+    found.met = found.gap <= found.target
+    if diverges:  # only the dual point shows that a minimiser exists
+        found.met = gap <= found.target and not bound.moves_far
+    if not (found.met or bound.whole) and problem.penalty.any_unconstrained:
+        _test_gradient(problem, found, tol)
+        found.met &= bound.decrease + bound.rounding + found.rounding <= found.target
+        found.met &= not (diverges and bound.moves_far)
+    exists = bound.whole and (found.met or (gap < math.inf and not bound.moves_far))
+    if diverges and (bound.has_flat_rows or not exists):
+        try:
+            found.separating = separating_columns(problem, point, bound.step)
+        except TooLargeError:
+            found.met = False
+        found.met &= found.separating is None
+
+
+def gradient_target(problem: Problem, tol: float) -> float:
+    """The estimated gap at a gradient `tol` times the null model's, or at one lost in rounding."""
+    if not tol:
+        return 0.0
+    null = problem.null
+    rounding = (10 * EPS) ** 2 * problem.risk.p * null.size / (2 * problem.typical_curvature)
+    return max(tol**2 * estimate_at(problem, null), rounding)
+
+
+def _test_gradient(problem: Problem, found: Certificate, tol: float) -> None:
+    found.gradient_test = estimate_at(problem, found.point), gradient_target(problem, tol)
+    found.met = found.gradient_test[0] <= found.gradient_test[1]
+
+
+def polish(problem: Problem, found: Certificate, tol: float) -> Certificate:
+    """The certificate after one more step, if that is better.
+
+    For least squares it is the Newton step, as in iterative refinement. Otherwise it is steepest
+    descent: the gradient's gap overstates an error in the direction of most curvature, and that
+    step removes just that.
+    """
+    risk, point = problem.risk, found.point
+    if (bound := found.newton) is not None and bound.step is not None:
+        if bound.least_curvature >= 1e-3:  # the step is sure to go down, so the old gap still holds
+            return replace(found, w=point.w + bound.step, fun=max(found.fun - bound.decrease, 0.0))
+        # Large residuals leave rounding in the gradient, which flat directions magnify.
+        noisy = point.size > 1e8 * bound.least_curvature**2 * (problem.null_value - found.fun)
+        step = refined_step(problem, point) if noisy else bound.step
+        moved = certify(problem, risk.evaluate(point.w + step), tol, thorough=True)
+        return moved if moved.met else found
+    step = np.zeros_like(point.w)
+    step[:-1] = -problem.penalty.min_subgradient(point.x, point.reduced_gradient)
+    step[-1] = -column_dots(risk.columns.means, step[:-1])
+    t = Line(problem, point, step).minimum(limit=1 / problem.penalty.l2, accuracy=0.01)
+    moved = certify(problem, risk.evaluate(point.w + t * step), tol)
+    return min(found, moved, key=lambda one: one.gap)

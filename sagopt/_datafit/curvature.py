@@ -1,0 +1,85 @@
+"""A datafit's Hessian in the predictions, as an operator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sagopt._arrays import Array
+from sagopt._design.base import Design
+
+
+@dataclass(eq=False)
+class Curvature:
+    """Row i's Hessian is the weight h[i]. h has shape (n, 1), and includes the row's own weight."""
+
+    h: Array
+    P: Array | None = None
+
+    def times(self, v: Array) -> Array:
+        """Each row's Hessian times its line of v. Leading axes of v stand for several changes."""
+        return self.h * v
+
+    def diagonal(self) -> Array:
+        return self.h
+
+    def visible(self, v: Array) -> Array:
+        """A change in the predictions, less any part of it that the loss cannot see."""
+        return v
+
+    def mean(self) -> Array:
+        """The Hessian in the intercept, of shape (K, K)."""
+        return self.h.sum(axis=0, keepdims=True) / len(self.h)
+
+    def hessian(self, design: Design) -> Array:
+        """The Hessian in all of w, with its entries in the order of `w.T.ravel()`."""
+        H = design.weighted_gram(self.h.__getitem__, 1)[0]
+        H *= 1 / design.n
+        return H
+
+
+@dataclass(eq=False)
+class ClassCurvature(Curvature):
+    """Row i's Hessian is h[i] (diag(P[i]) - P[i] P[i]^T), for class probabilities P."""
+
+    P: Array
+
+    def times(self, v: Array) -> Array:
+        return self.h * self.P * self.visible(v)
+
+    def diagonal(self) -> Array:
+        return self.h * self.P * (1 - self.P)
+
+    def visible(self, v: Array) -> Array:
+        return v - np.einsum("...ik,ik->...i", v, self.P)[..., None]
+
+    def mean(self) -> Array:
+        H = -((self.h * self.P).T @ self.P) / len(self.h)
+        H.flat[:: len(H) + 1] = 0
+        return H - np.diag(H.sum(axis=1))  # so that nothing cancels
+
+    def hessian(self, design: Design) -> Array:
+        K = self.P.shape[1]
+        later, earlier = np.tril_indices(K, -1)
+
+        def weights(rows: slice) -> Array:
+            P = self.P[rows]
+            return np.ascontiguousarray((self.h[rows] * P)[:, later] * P[:, earlier])
+
+        return from_pairs(design.weighted_gram(weights, len(later)) / design.n, K)
+
+
+def from_pairs(pairs: Array, K: int) -> Array:
+    """The Hessian in all of w, from one matrix for each pair of classes; see _kernels/terms.pxi.
+
+    A pair's block is minus its matrix, and the blocks in a line add up to zero.
+    """
+    if K == 1:
+        return pairs[0]
+    size, own, numbers = len(pairs[0]), np.arange(K), np.zeros((K, K), np.int64)
+    later, earlier = np.tril_indices(K, -1)
+    numbers[later, earlier] = numbers[earlier, later] = np.arange(len(pairs))
+    lines = size * numbers[:, None] + np.arange(size)[:, None]
+    H = (-pairs).reshape(-1, size).take(lines, axis=0)
+    H[own, :, own] = 0
+    H[own, :, own] = -np.einsum("kimj->kij", H)
+    return H.reshape(K * size, -1)

@@ -1,0 +1,219 @@
+"""Datafits that are a sum over the rows, and so have a kernel that the row methods can call."""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from sagopt._arrays import EPS, Array, dot, sample_rows
+from sagopt._cached import cached_property
+from sagopt._datafit.base import FARTHEST, Datafit, Traits
+from sagopt._datafit.curvature import ClassCurvature, Curvature
+from sagopt._kernels import core
+from sagopt._threads.pool import Pool
+from sagopt.losses._contract import Loss
+
+
+def traits_of(loss: Loss, K: int) -> Traits:
+    return Traits(K, loss.has_value, loss.least_squares, loss.curvature, loss.unitless)
+
+
+def separable(
+    loss: Loss, K: int, y: Array, weights: Array | None, offsets: Array | None, pool: Pool
+) -> "Separable":
+    return (ScalarFit if K == 1 else MultinomialFit)(loss, K, y, weights, offsets, pool)
+
+
+class Separable(Datafit):
+    """`y` holds the targets, or the labels as `encode_labels` gives them."""
+
+    def __init__(
+        self, loss: Loss, K: int, y: Array, weights: Array | None, offsets: Array | None, pool: Pool
+    ) -> None:
+        self.loss, self.y, self.weights, self.offsets = loss, y, weights, offsets
+        self.n, self.K, self.traits, self.pool = len(y), K, traits_of(loss, K), pool
+        loss.adapt(y, weights)
+        value, derivative, second = loss.functions
+        bounded = loss.curvature is not None
+        self.kernel = core.Terms(
+            y, weights, offsets, K, value, derivative, second, loss.step, bounded
+        )
+
+    def value(self, u: Array) -> float:
+        return float(self._evaluate(u, 0, 1).sum()) / self.n
+
+    def derivatives(self, u: Array) -> Array:
+        return self._evaluate(u, 1, self.K)
+
+    def take(self, rows: Array) -> Self:
+        weights, offsets = (a if a is None else a[rows] for a in (self.weights, self.offsets))
+        return type(self)(self.loss, self.K, self.y[rows], weights, offsets, self.pool)
+
+    def with_targets(self, y: Array) -> Self:
+        """The same loss and weights, on other targets and with no offsets."""
+        return type(self)(self.loss, self.K, y, self.weights, None, self.pool)
+
+    @cached_property
+    def unit(self) -> float:  # type: ignore[override]
+        if self.loss.unitless:
+            return 1.0
+        return float(self.y[sample_rows(self.n, self.weights)].std()) or 1.0
+
+    @cached_property
+    def infimum(self) -> float | None:  # type: ignore[override]
+        if (least := self.loss.infimum(self.y)) is None or not np.ndim(least):
+            return least
+        return float(self.weighted(least).mean())
+
+    @cached_property
+    def unit_curvature(self) -> Curvature:
+        return Curvature(self.weighted(np.ones((self.n, 1))))
+
+    def raise_faults(self) -> None:
+        """Raise whatever went wrong with the loss inside the last kernel."""
+        self.loss.raise_pending()
+        if (row := self.kernel.nan_row) >= 0:
+            self.loss.raise_nan(self.kernel.nan_u, self.y[row])
+
+    def _evaluate(self, u: Array, order: int, width: int, known: Array | None = None) -> Array:
+        """`order` is as in _kernels/terms.pxi. Curvatures are differences from `known` derivatives."""
+        out = np.empty((self.n, width))
+
+        def task(part: int, start: int, stop: int) -> None:
+            self.kernel.evaluate(start, stop, u, order, out, known)
+
+        if self.loss.holds_gil:
+            with np.errstate(all="ignore"):
+                self.pool.run(task, self.n, 10 * self.K + width, parts=1)
+            self.loss.raise_pending()
+        else:
+            self.pool.run(task, self.n, 10 * self.K + width)
+        if (row := self.kernel.nan_row) >= 0:
+            called = order if self.loss.functions[order] is not None else 1
+            if not self.loss.overflows(called, self.kernel.nan_u, self.y[row]):
+                self.raise_faults()
+            self.kernel.nan_row = -1
+        return out
+
+
+class ScalarFit(Separable):
+    """Any registered loss of one prediction. It needs only the loss's `derivative`."""
+
+    def curvature(self, u: Array, derivatives: Array) -> Curvature:
+        if self.loss.least_squares:
+            return self.unit_curvature
+        one_sided = self.loss.holds_gil and self.loss.functions[2] is None  # to save a dear call
+        return Curvature(self._evaluate(u, 2, 1, derivatives if one_sided else None))
+
+    def damped(self, curvature: Curvature, derivatives: Array, radius: float) -> Curvature:
+        return Curvature(core.floored(curvature.h.ravel(), derivatives.ravel(), radius)[:, None])
+
+    def gap(
+        self,
+        u: Array,
+        derivatives: Array,
+        curvature: Curvature,
+        v: Array | None,
+        scale: float,
+        farthest: float,
+    ) -> float:
+        """A row's gap is at most change * t v, for any t at which its derivative has so changed."""
+        h, t = curvature.h, 1.01 if v is None else 1.25  # the model is nearly right close by
+        change = (scale - 1) * derivatives
+        if v is not None:
+            change += scale * h * v
+        if v is None or scale != 1:
+            v = change / np.maximum(h, np.abs(change) / self.unit + 1e-300)
+        sizes = np.abs(derivatives)
+        places = np.abs(u) if self.offsets is None else np.abs(u) + np.abs(self.offsets)[:, None]
+        wanted = np.abs(change) - 4 * EPS * (sizes + sizes.sum() / self.n + h * places)
+        waiting, signs = wanted > 0, np.sign(v)
+        total = t * dot(change * ~waiting, v)
+
+        def changes(t: float) -> Array:
+            return (self._probe(u + t * v * waiting) - derivatives) * signs
+
+        while waiting.any():
+            if t > farthest:
+                # A derivative that can go twice as far is not at the edge of its range, only slow.
+                if (
+                    farthest >= FARTHEST
+                    or not (changes(FARTHEST) >= 2 * np.abs(change))[waiting].all()
+                ):
+                    return math.inf
+                farthest = 2 * FARTHEST
+            passed = waiting & (changes(t) >= wanted)
+            total += t * dot(change * passed, v)
+            waiting &= ~passed
+            t *= 2
+        return float(total) / self.n
+
+    def recession(self) -> Array:
+        return self._recession
+
+    @cached_property
+    def _recession(self) -> Array:
+        signs = np.zeros((self.n, 1))
+        origin = signs.copy() if self.offsets is None else -self.offsets[:, None]
+        for sign in () if self.loss.least_squares else (1.0, -1.0):
+            falls = np.ones((self.n, 1), bool)
+            for far in (1e100, 1e6, 500.0):
+                if falls.any():
+                    falls &= ~(sign * self._probe(origin + sign * far) > 0)
+            if falls.any():
+                near, farther = (sign * self._probe(origin + sign * u) for u in (5.0, 30.0))
+                # A tail may underflow to zero. A hinge gets there at once, and so has a minimum.
+                signs[falls & (near < 0) & ((farther < 0) | (near > -1e-20))] = sign
+        return signs
+
+    def escape(self, v: Array) -> Array:
+        return np.where(self._recession == 0, -np.abs(v), self._recession * v)
+
+    def indicator(self, counted: Array) -> Curvature:
+        return Curvature(self.unit_curvature.h * (counted | (self._recession == 0)))
+
+    def _probe(self, u: Array) -> Array:
+        """`derivatives` at predictions that the fit never reached, where a loss may refuse."""
+        at = u[:, 0] if self.offsets is None else u[:, 0] + self.offsets
+        return self.weighted(self.loss.probe(1, at, self.y))[:, None]
+
+
+class MultinomialFit(Separable):
+    def curvature(self, u: Array, derivatives: Array) -> ClassCurvature:
+        return ClassCurvature(self.unit_curvature.h, self._evaluate(u, 3, self.K))
+
+    def damped(self, curvature: Curvature, derivatives: Array, radius: float) -> ClassCurvature:
+        """The floor is on the probability of the row's own class."""
+        assert curvature.P is not None
+        P = np.maximum(curvature.P, -derivatives / (radius * curvature.h + 1e-300))
+        return ClassCurvature(curvature.h, P / P.sum(axis=1, keepdims=True))
+
+    def gap(
+        self,
+        u: Array,
+        derivatives: Array,
+        curvature: Curvature,
+        v: Array | None,
+        scale: float,
+        farthest: float,
+    ) -> float:
+        """A row's gap is a Kullback-Leibler divergence, which the chi-squared divergence bounds."""
+        assert curvature.P is not None
+        change, weighted = (scale - 1) * derivatives, curvature.h * curvature.P
+        if v is not None:  # the model's probabilities are P (1 + v)
+            v = curvature.visible(v)
+            unseen = np.abs(weighted * v) < 4 * EPS * np.abs(derivatives).mean()
+            if not ((1 + v > 1 / farthest) | unseen).all():
+                return math.inf
+            change += scale * weighted * v
+        return float(dot(change / (weighted + 1e-300), change)) / self.n
+
+    def recession(self) -> Array:
+        return np.where(np.arange(self.K) == self.y[:, None], 1.0, -1.0)
+
+    def escape(self, v: Array) -> Array:
+        return np.take_along_axis(v, self.y.astype(np.int64)[:, None], axis=1) - v
+
+    def indicator(self, counted: Array) -> ClassCurvature:
+        counted = counted | (self.recession() > 0)
+        return ClassCurvature(self.unit_curvature.h, counted / counted.sum(axis=1, keepdims=True))

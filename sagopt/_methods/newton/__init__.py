@@ -1,1 +1,0 @@
-"""Newton's method: one outer loop in base.py, and one file for each way to find its step."""

@@ -1,0 +1,106 @@
+"""The problem that a solver is given, and how its points are shown to the caller."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sagopt._arrays import Array
+from sagopt._cached import cached_property
+from sagopt._penalty.base import Penalty
+from sagopt._problem.risk import Point, Risk
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How the problem stands for the caller's data and coefficients."""
+
+    x_shape: tuple[int, ...]
+    total_weight: float = 1.0
+    classes: Array | None = None
+    kept: Array | None = None  # the caller's columns that w has, if it leaves out empty ones
+    given: Penalty | None = None  # then the penalty on all the columns, at any strengths
+
+    @cached_property
+    def _held(self) -> tuple[Array, Array]:
+        """The columns left out whose bounds exclude zero, and their coefficients."""
+        if self.given is None or self.given.allows_zero:
+            return np.zeros(0, np.int64), np.zeros((0, 1))
+        x = self.given.project(np.zeros((self.x_shape[0], math.prod(self.x_shape[1:]))))
+        x[self.kept] = 0
+        held = np.flatnonzero(x[:, 0])
+        return held, x[held]
+
+    def constant(self, penalty: Penalty) -> float:
+        """What the columns left out add to the objective."""
+        if self.given is None:
+            return 0.0
+        return self.given.take(self._held[0]).scaled(penalty.l2, penalty.l1).value(self._held[1])
+
+    def present(self, w: Array) -> dict[str, Any]:
+        """w as the caller's `x` and `intercept`."""
+        # A shift common to all classes changes nothing, so choose intercepts that sum to zero.
+        intercept = float(w[-1, 0]) if w.shape[1] == 1 else w[-1] - w[-1].mean()
+        if self.kept is None:
+            x = w[:-1].copy()
+        else:
+            x = np.zeros((self.x_shape[0], w.shape[1]))
+            x[self.kept], x[self._held[0]] = w[:-1], self._held[1]
+        return {"x": x.reshape(self.x_shape), "intercept": intercept}
+
+    def name(self, columns: Array) -> str:
+        numbers = [str(j) for j in (columns if self.kept is None else self.kept[columns])]
+        if len(numbers) == 1:
+            return f"column {numbers[0]}"
+        if len(numbers) > 12:
+            numbers[10:] = [f"{len(numbers) - 10} more"]
+        return f"columns {', '.join(numbers[:-1])} and {numbers[-1]}"
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise the risk plus the penalty.
+
+    `null` is the null model, from which progress is measured: x as near zero as the bounds allow,
+    with the best intercept and the best coefficients for the unpenalised columns.
+    """
+
+    risk: Risk
+    penalty: Penalty
+    null: Point
+    layout: Layout = field(default=Layout(()))
+    baseline: float = 0.0  # the size of the objective before unpenalised columns were fitted
+
+    def at(self, l2: float, l1: float) -> "Problem":
+        """The same data and null model under a penalty of other strengths."""
+        penalty = self.penalty.scaled(l2, l1)
+        return Problem(self.risk, penalty, self.null, self.layout, self.baseline)
+
+    def objective(self, point: Point) -> float:
+        return float(point.value + self.penalty.value(point.x))
+
+    @cached_property
+    def null_value(self) -> float:
+        return self.null.value if self.penalty.allows_zero else self.objective(self.null)
+
+    @cached_property
+    def typical_curvature(self) -> float:
+        """Of a row's loss in its prediction."""
+        if (bound := self.risk.traits.curvature_bound) is not None:
+            return bound
+        mean = float(self.null.intercept_hessian[0, 0])
+        return mean if 0 < mean < math.inf else 1.0
+
+    def move(self, w: Array, step: Array) -> Array:
+        """w + step, exactly on any kink or bound that it was meant to reach."""
+        new = w + step
+        if not self.penalty.is_smooth:
+            new[:-1] = self.penalty.move(w[:-1], step[:-1])
+        return new
+
+    def project(self, w: Array) -> Array:
+        return np.vstack([self.penalty.project(w[:-1]), w[-1]])
+
+    def identity(self) -> dict[str, Any]:
+        return self.penalty.identity() | self.risk.identity()

@@ -1,0 +1,94 @@
+"""A path is a loop of warm starts, each from a prediction of its solution."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from time import perf_counter
+
+import numpy as np
+
+from sagopt._arrays import Array
+from sagopt._input.options import Options
+from sagopt._problem.problem import Problem
+from sagopt._problem.risk import Point
+from sagopt._result import Result, Status
+from sagopt._run.loop import finish
+from sagopt._run.policy import Run, build, first_choice
+from sagopt._solvers.base import Neighbour
+
+MEMORY = int(os.environ.get("MEM", 3))  # solutions that predict the next
+
+
+def follow_path(
+    problem: Problem,
+    penalties: list[tuple[float, float]],
+    options: Options,
+    start: Array | None,
+    started: float,
+) -> list[Result]:
+    """A result for each pair of l2 and l1. The strongest penalty is solved first."""
+    options, results, run = replace(options, fits=len(penalties)), {}, None
+    solutions: list[Point] = []
+    for index in sorted(range(len(penalties)), key=lambda index: -sum(penalties[index])):
+        l2, l1 = penalties[index]
+        problem = problem.at(l2, l1)
+        solver = build(first_choice(problem, options), problem, options)
+        if run is None or not solutions:
+            run = Run(solver, solver.init(start))
+        else:
+            last = Neighbour(
+                run.solver, run.state, solutions[-1], partial(predict, problem, solutions)
+            )
+            run = Run(solver, solver.follow(last))
+            run.state.passes = last.state.passes  # so that each fit draws fresh rows
+            del last
+        results[index], solution = finish(run, started)
+        results[index].update(l2=l2, l1=l1)
+        diverged = results[index].status == Status.DIVERGED
+        solutions = [] if diverged else [*solutions[1 - MEMORY :], solution]
+        problem.risk.restart_counts()
+        started = perf_counter()
+    return [results[index] for index in range(len(penalties))]
+
+
+def predict(problem: Problem, solutions: list[Point]) -> Point | None:
+    """The combination of the last solutions that is best for this penalty, by their gradients.
+
+    Those gradients are secants of the risk, so this needs no pass over X. It is Anderson's method,
+    in the coefficients that are now free. For least squares it is exact on their span.
+    """
+    *earlier, last = solutions
+    if not earlier:
+        return None
+    penalty, free = problem.penalty, slice(None)
+    if not penalty.is_smooth:
+        free = np.flatnonzero(penalty.free_set(last.x).any(axis=1))
+        penalty = penalty.take(free)
+    x, r = last.x[free], last.reduced_gradient[free]
+    S = np.array([point.x[free] - x for point in earlier]) * penalty.free_set(x)
+    Y = np.array([point.reduced_gradient[free] - r for point in earlier]) + penalty.ridge * S
+    A = np.einsum("ajk,bjk->ab", S, Y)
+    b = np.einsum("ajk,jk->a", S, r + penalty.gradient(x, np.sign(x)))
+    if not (np.isfinite(A.sum() + b.sum()) and (A.diagonal() > 0).all()):
+        return None
+    A.flat[:: len(A) + 1] *= 1 + float(os.environ.get("REG", 1e-9))
+    return last.extrapolate(earlier, np.linalg.solve(A, -b))
+
+
+def l1_grid(
+    problem: Problem, others: Iterable[Problem] = (), count: int = 100, decades: int = 0
+) -> Array:
+    """Down from the least l1 at which the null model is optimal, by default as far as glmnet goes.
+
+    `others` are problems on the same X that share the grid.
+    """
+    top = max([_largest_l1(problem), *map(_largest_l1, others)])
+    # Rounding must not let a coefficient in at the top. With nothing to let in, any grid will do.
+    top = top * (1 + 1e-9) if top > 0 else 1.0
+    is_tall = problem.risk.n >= problem.layout.x_shape[0]
+    return top * np.logspace(0, -(decades or (4 if is_tall else 2)), count)
+
+
+def _largest_l1(problem: Problem) -> float:
+    return problem.penalty.largest_l1(problem.null.x, problem.null.reduced_gradient)

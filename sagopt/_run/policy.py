@@ -1,0 +1,216 @@
+"""Every choice of method: which runs first, and which takes over. docs/methods.md states the rules."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from sagopt._arrays import Array
+from sagopt._input.options import Options
+from sagopt._memory import TooLargeError
+from sagopt._problem.local import LocalRisk
+from sagopt._problem.problem import Problem
+from sagopt._solvers import costs
+from sagopt._solvers.base import Outcome, Solver
+from sagopt._solvers.incremental_newton import IncrementalNewton
+from sagopt._solvers.point_saga import PointSaga
+from sagopt._solvers.prox_newton import ProxNewton
+from sagopt._solvers.ridges import Presolved
+from sagopt._solvers.sag import Sag, Saga
+from sagopt._solvers.subproblems.base import Subproblem
+from sagopt._solvers.subproblems.cholesky import Cholesky
+from sagopt._solvers.subproblems.lbfgs import Lbfgs
+from sagopt._solvers.subproblems.newton_cg import NewtonCG
+from sagopt._solvers.subproblems.rank_revealing import RankRevealing
+from sagopt._solvers.subproblems.row_space import InRowSpace
+from sagopt._solvers.subproblems.working_set import WorkingSet
+from sagopt._solvers.sum_sag import SumSag
+
+FIRST_WINDOW, WINDOW = 3, 10  # passes over which Point-SAGA is judged: single ones are erratic
+SLOW = 40  # its passes for a whole run. Beyond that conjugate gradients were as quick
+
+Kind = type[Solver[Any]] | type[Subproblem]  # a subproblem stands for Newton's method with it
+KINDS: dict[str, Kind] = {
+    kind.name: kind
+    for kind in (
+        *(Sag, Saga, PointSaga, IncrementalNewton, SumSag),
+        *(Cholesky, InRowSpace, NewtonCG, WorkingSet, RankRevealing, Lbfgs),
+    )
+}
+
+
+@dataclass
+class Run:
+    """A solver part of the way through a problem."""
+
+    solver: Solver[Any]
+    state: Any
+    outcome: Outcome = Outcome.PROGRESS  # of the last step
+    previous: str = ""  # the solver that handed over to this one
+
+
+def build(kind: Kind, problem: Problem, options: Options) -> Solver[Any]:
+    if kind is InRowSpace:
+        return ProxNewton(InRowSpace(problem, options, _narrow_subproblem))
+    if issubclass(kind, Subproblem):
+        return ProxNewton(kind(problem, options))
+    return kind(problem, options)
+
+
+# The first choice.
+
+
+def first_choice(problem: Problem, options: Options) -> Kind:
+    risk, penalty = problem.risk, problem.penalty
+    if penalty.options and (options.row_options or options.method in ("sag", "saga", "point-saga")):
+        asked = [f"method={options.method!r}"] * (options.method != "auto") + options.row_options
+        raise ValueError(
+            f"{' and '.join(penalty.options)} cannot be used with {' or '.join(asked)}. Use "
+            "method='newton' or 'auto', without the options of SAG."
+        )
+    if options.method == "newton" or not isinstance(risk, LocalRisk):
+        return best_subproblem(problem, options)
+    if options.method != "auto":
+        return KINDS[options.method]
+    if options.row_options:
+        return Saga if penalty.l1 else Sag
+
+    passes = subproblem_costs(problem, options)
+    newton = min(passes, key=passes.__getitem__)
+    # Point-SAGA calls the loss for one row at a time, which is slow unless it is compiled.
+    row_by_row = penalty.is_smooth and not (penalty.options or risk.loss.holds_gil)
+    if row_by_row and costs.point_saga_passes(risk, penalty.l2) < passes[newton]:
+        return PointSaga
+    is_tall = risk.n >= 10 * (risk.p + 1) * risk.K
+    return IncrementalNewton if newton is Cholesky and is_tall and options.fits == 1 else newton
+
+
+def subproblem_costs(problem: Problem, options: Options, passes: float = 0) -> dict[Kind, float]:
+    """`passes` is what Point-SAGA takes, if that is known."""
+    risk = problem.risk
+    assert isinstance(risk, LocalRisk)
+    cholesky = costs.cholesky_passes(risk, problem.penalty.is_smooth, options.fits)
+    if not problem.penalty.is_smooth:
+        return {Cholesky: cholesky, WorkingSet: costs.working_set_passes(options.fits)}
+    cg = costs.cg_ratio(risk) * (passes or costs.point_saga_passes(risk, problem.penalty.l2))
+    return {Cholesky: cholesky, InRowSpace: costs.row_space_passes(risk), NewtonCG: cg}
+
+
+def best_subproblem(problem: Problem, options: Options, passes: float = 0) -> Kind:
+    risk = problem.risk
+    if not risk.is_remote:
+        found = subproblem_costs(problem, options, passes)
+        return min(found, key=found.__getitem__)
+    if risk.sends_hessian:
+        return Cholesky
+    if options.method == "newton":
+        raise ValueError(
+            "A fit on Dask data cannot honour method='newton' here: a Hessian of "
+            f"{(risk.p + 1) * risk.K} coefficients is too large for each chunk to form and send. "
+            "Use method='auto', which runs L-BFGS, or bring the data into memory with X.compute()."
+        )
+    return Lbfgs
+
+
+def _narrow_subproblem(problem: Problem, options: Options) -> Subproblem:
+    assert isinstance(problem.risk, LocalRisk)
+    return (Cholesky if costs.cholesky_passes(problem.risk, True) < 500 else NewtonCG)(
+        problem, options
+    )
+
+
+# The hand-overs.
+
+
+def _has_failed(run: Run) -> bool:
+    return run.outcome in (Outcome.STUCK, Outcome.UNSTABLE)
+
+
+def _point_saga_is_beaten(run: Run) -> bool:
+    """Whether it blew up, or at its recent rate ten digits cost more than a run of Newton's."""
+    problem, options = run.solver.problem, run.solver.options
+    if options.method != "auto" or problem.penalty.l1:  # then no working set would fit
+        return False
+    recent = run.state.least_estimates[-1 - WINDOW :]
+    recent = recent[recent < math.inf]
+    if len(recent) <= FIRST_WINDOW or not recent[-1] > 0:
+        return _has_failed(run)
+    cost = subproblem_costs(problem, options, SLOW)[best_subproblem(problem, options, costs.HARD)]
+    return math.log10(recent[0] / recent[-1]) * cost < 10 * (len(recent) - 1)
+
+
+def _cholesky_is_due(run: Run) -> bool:
+    """Once CG has cost what a factorisation would, changing to one at most doubles the time."""
+    risk = run.solver.problem.risk
+    assert isinstance(risk, LocalRisk)
+    cost = costs.cholesky_passes(risk, True, run.solver.options.fits)
+    return cost < (math.inf if _has_failed(run) else run.state.memory.passes)
+
+
+def _row_space_is_due(run: Run) -> bool:
+    risk = run.solver.problem.risk
+    assert isinstance(risk, LocalRisk)
+    if run.previous == InRowSpace.name or costs.cholesky_passes(risk, True) < math.inf:
+        return False
+    return costs.row_space_passes(risk) < run.state.memory.passes
+
+
+def _needs_no_copy(run: Run) -> bool:
+    is_free = run.solver.options.method == "auto" and not run.solver.problem.penalty.options
+    return is_free and run.outcome == Outcome.OUT_OF_MEMORY
+
+
+class HandOver(NamedTuple):
+    source: Kind
+    when: Callable[[Run], bool]
+    target: Kind | None  # None for Newton's method with its best subproblem
+
+
+# The first that applies is taken. Each is judged from the run's state, so resuming is exact.
+HAND_OVERS = (
+    HandOver(PointSaga, _point_saga_is_beaten, None),
+    HandOver(Presolved, _has_failed, None),
+    HandOver(IncrementalNewton, _has_failed, Cholesky),
+    HandOver(InRowSpace, _has_failed, NewtonCG),
+    HandOver(NewtonCG, _cholesky_is_due, Cholesky),
+    HandOver(NewtonCG, _row_space_is_due, InRowSpace),
+    HandOver(WorkingSet, _needs_no_copy, PointSaga),
+    *(
+        HandOver(kind, _has_failed, RankRevealing)
+        for kind in (Cholesky, NewtonCG, WorkingSet, Lbfgs)
+    ),
+)
+
+
+def due_hand_over(run: Run) -> HandOver | None:
+    name = run.solver.name
+    return next((rule for rule in HAND_OVERS if rule.source.name == name and rule.when(run)), None)
+
+
+def is_stalled(run: Run) -> bool:
+    """Whether no method can do more."""
+    return run.outcome == Outcome.STUCK and due_hand_over(run) is None
+
+
+def advance(run: Run) -> None:
+    """Hand over if that is due, and take one step."""
+    if (rule := due_hand_over(run)) is not None:
+        problem, options = run.solver.problem, run.solver.options
+        w, passes, run.previous, run.state = run.state.w, run.state.passes, run.solver.name, None
+        run.solver = build(
+            rule.target or best_subproblem(problem, options, costs.HARD), problem, options
+        )
+        run.state = run.solver.init(w)
+        run.state.passes = passes
+    try:
+        run.outcome = run.solver.step(run.state)
+    except TooLargeError:
+        run.outcome = Outcome.OUT_OF_MEMORY
+        if due_hand_over(run) is None:
+            raise
+    run.state.passes += 1
+
+
+def begin(problem: Problem, options: Options, w: Array | None, kind: Kind | None = None) -> Run:
+    solver = build(kind or first_choice(problem, options), problem, options)
+    return Run(solver, solver.init(w))

@@ -1,0 +1,1 @@
+"""The ways in which prox_newton.py minimises its quadratic model."""

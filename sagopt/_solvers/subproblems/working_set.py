@@ -1,0 +1,155 @@
+"""An L1 penalty or bounds: work on the columns in use, and on those that most want to join them.
+
+On a small working set, the whole problem is solved by Newton's method before X is read again, as in
+Blitz and Celer (Johnson and Guestrin 2015; Massias, Gramfort and Salmon 2018). On a large one, the
+model is minimised by coordinate descent, as in glmnet and LIBLINEAR (Yuan, Ho and Lin 2012).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sagopt._arrays import EPS, Array
+from sagopt._certify.gap import estimate_at
+from sagopt._design.by_columns import ColumnDesign, gram_work
+from sagopt._input.options import Options
+from sagopt._problem.intercept import profile_intercept
+from sagopt._problem.local import LocalPoint, LocalRisk
+from sagopt._problem.problem import Problem
+from sagopt._solvers import costs
+from sagopt._solvers.prox_newton import ProxNewton
+from sagopt._solvers.subproblems.base import Direction, NewtonState, Subproblem
+from sagopt._solvers.subproblems.cholesky import Cholesky
+from sagopt._solvers.subproblems.coordinate_descent import CoordinateDescent
+
+FEWEST_NEW = 100  # columns that may join, however few are in use; more may if more are
+NEARLY = 0.9  # a column whose gradient is this part of its L1 term may join before the step is over
+SPARE = 8  # each fetch reads all of X, so it brings this many times the columns that are wanted
+REUSES = 4  # steps that one Hessian of a small working set serves
+INCOMPLETE = 0.1  # the part of its gap that is left on a set which clearly lacks columns
+# The epochs stop when one gains a fraction of the first one's decrease that lies between these.
+ROUGH, FINE = 1e-2, 1e-4
+
+
+class WorkingSet(Subproblem):
+    name = "newton-working-set"
+    patience = 4
+    risk: LocalRisk
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
+        self.risk = self.risk.by_columns()
+        self.store = self.risk.rows.store
+        self.last: tuple[ProxNewton, NewtonState] | None = None  # on a path, the last small solve
+
+    def solve(self, state: NewtonState) -> Direction:
+        point, penalty = state.center, self.problem.penalty
+        used = penalty.free_set(point.x).any(axis=1)
+        violations = penalty.violations(point.x, point.reduced_gradient)
+        violations[used] = -math.inf
+        violating = np.flatnonzero(violations > 0)
+        if self.last is not None and self._holds(used, violating):
+            return self._solve_restricted(state, self.last[0].risk, is_complete=True)
+
+        room = max(min(FEWEST_NEW, self.risk.n // 2 + 1), int(np.count_nonzero(used)))
+        if not (is_complete := len(violating) <= room):  # new columns can reach untried rows
+            state.damping.radius = min(state.damping.radius, self.risk.first_radius)
+        # The distance to the dual constraint, as Celer ranks columns.
+        priorities = violations / np.sqrt(self.risk.columns.variances[:, 0])
+        new = _largest(priorities, room)
+        chosen = used | point.x.any(axis=1)
+        chosen[new] = True
+        if self._is_small(columns := np.flatnonzero(chosen)):
+            risk = self.risk.on(self._design(columns, priorities))
+            return self._solve_restricted(state, risk, is_complete)
+        nearly = penalty.take(new).violations(point.x[new], point.reduced_gradient[new] / NEARLY)
+        used[new[nearly > 0]] = True
+        if not used.any():
+            return Direction(profile_intercept(point).w - point.w)
+        return self._descend(state, self._design(np.flatnonzero(used), priorities), is_complete)
+
+    def _holds(self, used: Array, violating: Array) -> bool:
+        """Whether the last working set still has every column that is wanted."""
+        assert self.last is not None
+        lacking = used.copy()
+        lacking[violating] = True
+        lacking[self.last[0].risk.columns.columns] = False
+        return not lacking.any()
+
+    def _is_small(self, columns: Array) -> bool:
+        """Whether a step with a Hessian costs less than one of coordinate descent."""
+        n, K, count = self.risk.n, self.risk.K, len(columns)
+        entries = float(self.store.counts[columns].sum())
+        hessian = n * gram_work(count, entries / n) * costs.class_pairs(K) / REUSES
+        work = hessian + costs.solve_work(count * K, smooth=False)
+        return count * K < costs.LARGEST_HESSIAN and work < costs.descent_work(entries * K)
+
+    def _design(self, columns: Array, priorities: Array) -> ColumnDesign:
+        if (self.store.slots[columns] < 0).any():
+            self.store.fetch(np.union1d(columns, _largest(priorities, SPARE * len(columns))))
+        return ColumnDesign(self.risk.design, self.store, columns)
+
+    def _solve_restricted(self, state: NewtonState, risk: Any, is_complete: bool) -> Direction:
+        problem, columns = self.problem, risk.columns.columns
+        places = np.append(columns, self.risk.p)
+        null, here, prediction = (
+            point.restricted(risk, places) if isinstance(point, LocalPoint) else None
+            for point in (problem.null, state.point, state.prediction)
+        )
+        assert null is not None and here is not None
+        restricted = Problem(risk, problem.penalty.take(columns), null)
+        solver = ProxNewton(Cholesky(restricted, self.options))
+        inner = solver.state_at(solver.subproblem.prepare(here))
+        inner.damping, inner.decrease = state.damping, state.decrease
+        if not solver.subproblem.is_exact:
+            inner.prediction = prediction
+        if self.last is not None and self.last[0].risk.columns is risk.columns:
+            solver.subproblem.inherit(inner, self.last[0].subproblem, self.last[1].memory)
+        least = EPS * abs(problem.null_value) / 2 if self.risk.traits.has_value else 0.0
+        if not is_complete:
+            least = max(least, INCOMPLETE * estimate_at(restricted, here))
+        solver.converge(inner, lambda decrease: max(self.options.tol * decrease / 2, least))
+        if self.options.fits > 1:  # a single fit must depend on its state alone
+            self.last = solver, inner
+        step = self.risk.zeros()
+        step[places] = inner.w - state.center.w[places]
+        return Direction(step, ill_conditioned=inner.idle_steps > 0)
+
+    def _descend(self, state: NewtonState, design: ColumnDesign, is_complete: bool) -> Direction:
+        risk, point, columns, self.last = self.risk, state.center, design.columns, None
+        assert isinstance(point, LocalPoint)
+        curvature, penalty = (
+            risk.curvature(point, state.damping),
+            self.problem.penalty.take(columns),
+        )
+        model = CoordinateDescent(design, penalty, curvature, point.x[columns], point.derivatives)
+        first = model.epoch()
+        model.finish(first, self._forcing(state, first) if is_complete else ROUGH)
+        risk.count(model.work / (risk.n * risk.rows.matrix.work(risk.K)))
+        step = risk.zeros()
+        step[np.append(columns, risk.p)] = model.step()
+        return Direction(step, model.ill_conditioned)
+
+    def _forcing(self, state: NewtonState, first: float) -> float:
+        """The fraction of the `first` epoch's gain below which another is not worthwhile."""
+        problem, n = self.problem, self.risk.n
+        scale = max(n * state.decrease, first)
+        if not first > 1e-30 * scale:
+            return 1.0  # it is rounding
+        # The next Newton step will square this one's error, unless this one can be the last.
+        may_be_last = self.risk.traits.least_squares or state.prediction is not None
+        # Nor need it go far beyond tol. With an L1 penalty the gap goes as the root of the error.
+        left = self.options.tol * scale / (n * estimate_at(problem, state.center) or 1.0)
+        enough = (left / 10) ** (2 if problem.penalty.l1 else 1) if left < 1 else 0.0
+        return min(max(0.0 if may_be_last else first / scale, enough, FINE), ROUGH)
+
+    def inherit(self, state: NewtonState, last: Any, memory: Any) -> None:
+        self.last = last.last
+
+
+def _largest(values: Array, count: int) -> Array:
+    """The places of so many of the largest values, in no order."""
+    if count >= len(values):
+        return np.arange(len(values), dtype=np.int64)
+    return np.argpartition(values, -count)[-count:]
