@@ -7,14 +7,16 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+SMALL = 2**26  # bytes that are not worth a look-up
+
 
 class TooLargeError(MemoryError, ValueError):
     """The arguments ask for more memory than this process can have."""
 
 
 def has_room(size: float) -> bool:
-    """Whether `size` more bytes can be had. Small sizes are not worth the look-up."""
-    return size <= 2**26 or size <= memory_limit()
+    """Whether `size` more bytes can be had."""
+    return size <= SMALL or size <= memory_limit()
 
 
 def require_memory(size: float, subject: str, remedy: str) -> None:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from sagopt._arrays import EPS, Array, dot, sample_rows
+from sagopt._arrays import EPS, Array, dot, sample_rows, weighted
 from sagopt._cached import cached_property
 from sagopt._datafit.base import FARTHEST, Datafit, Traits
 from sagopt._datafit.curvature import ClassCurvature, Curvature
@@ -127,26 +127,26 @@ class ScalarFit(Separable):
         sizes = np.abs(derivatives)
         places = np.abs(u) if self.offsets is None else np.abs(u) + np.abs(self.offsets)[:, None]
         wanted = np.abs(change) - 4 * EPS * (sizes + sizes.sum() / self.n + h * places)
-        waiting, signs = wanted > 0, np.sign(v)
-        total = t * dot(change * ~waiting, v)
+        total = 0.0
+        rows: Array | slice = slice(None)
 
         def changes(t: float) -> Array:
-            return (self._probe(u + t * v * waiting) - derivatives) * signs
+            return (self._probe(u + t * v, rows) - derivatives) * np.sign(v)
 
-        while waiting.any():
+        while True:  # rows drop out as they pass
             if t > farthest:
                 # A derivative that can go twice as far is not at the edge of its range, only slow.
-                if (
-                    farthest >= FARTHEST
-                    or not (changes(FARTHEST) >= 2 * np.abs(change))[waiting].all()
-                ):
+                if farthest >= FARTHEST or not (changes(FARTHEST) >= 2 * np.abs(change)).all():
                     return math.inf
                 farthest = 2 * FARTHEST
-            passed = waiting & (changes(t) >= wanted)
+            passed = (wanted <= 0) | (changes(t) >= wanted)
             total += t * dot(change * passed, v)
-            waiting &= ~passed
-            t *= 2
-        return float(total) / self.n
+            if not (left := np.flatnonzero(~passed)).size:
+                return float(total) / self.n
+            rows, t = left if isinstance(rows, slice) else rows[left], 2 * t
+            u, v, derivatives, change, wanted = (
+                a[left] for a in (u, v, derivatives, change, wanted)
+            )
 
     def recession(self) -> Array:
         return self._recession
@@ -172,10 +172,11 @@ class ScalarFit(Separable):
     def indicator(self, counted: Array) -> Curvature:
         return Curvature(self.unit_curvature.h * (counted | (self._recession == 0)))
 
-    def _probe(self, u: Array) -> Array:
+    def _probe(self, u: Array, rows: Array | slice = slice(None)) -> Array:
         """`derivatives` at predictions that the fit never reached, where a loss may refuse."""
-        at = u[:, 0] if self.offsets is None else u[:, 0] + self.offsets
-        return self.weighted(self.loss.probe(1, at, self.y))[:, None]
+        at = u[:, 0] if self.offsets is None else u[:, 0] + self.offsets[rows]
+        weights = None if self.weights is None else self.weights[rows]
+        return weighted(self.loss.probe(1, at, self.y[rows]), weights)[:, None]
 
 
 class MultinomialFit(Separable):

@@ -95,6 +95,7 @@ class HessianOperator(NamedTuple):
     times: Callable[[Array], Array]
     moments: Callable[[], Moments]  # under the diagonal of the rows' Hessians
     rows: int  # that a product reads
+    places: Array | slice = slice(None)  # the lines of w that its arrays have, in their order
 
 
 class Design(Columns):

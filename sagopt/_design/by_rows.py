@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -42,26 +43,13 @@ class RowDesign(Design):
         return self.matrix.gram(weights, self.center[:, 0], count)
 
     def column_moments(self, h: Array) -> Moments:
-        return self._moments(self.shifted, np.ascontiguousarray(h), None, None)
-
-    def _moments(self, X: Matrix, h: Array, rows: Array | None, places: Array | None) -> Moments:
-        sums, squares = (self._spread(X.transposed_times(h, rows, k), places) for k in (1, 2))
-        if self.is_centered:
-            c, least = self.center_left, 1e-12 * squares[:-1]
-            squares[:-1] = np.maximum(squares[:-1] - c * (2 * sums[:-1] - c * sums[-1]), least)
-        return Moments(self.center_sums(sums), squares)
-
-    def _spread(self, sums: Array, places: Array | None) -> Array:
-        if places is None:
-            return sums
-        whole = np.zeros((self.p + 1, sums.shape[1]))
-        whole[places] = sums
-        return whole
+        return _moments(self.shifted, self.center_left, np.ascontiguousarray(h), None)
 
     def hessian_operator(self, curvature: RowHessians, negligible: float = 0.0) -> HessianOperator:
         """If some rows are negligible, so is rounding to float32, which halves the reading."""
         n, diagonal = self.n, curvature.diagonal()
-        X, places = self._compact if negligible and curvature.P is None else (self.shifted, None)
+        X, order = self._compact if negligible and curvature.P is None else (self.shifted, None)
+        center = self.center_left if order is None else self.center_left[order]
         parts = diagonal.sum(axis=1) * (self.matrix.norms + self.fit_intercept)
         rows = np.flatnonzero(parts > n * negligible)
         # The unpenalised intercept feels every row, so they must not all be left out.
@@ -70,24 +58,25 @@ class RowDesign(Design):
         h = curvature.h[:, 0] / n
 
         def times(v: Array) -> Array:
-            v = v.copy() if places is None else v.take(places, axis=0)
-            if self.is_centered:
-                center = self.center_left if places is None else self.center_left[places[:-1]]
-                v[-1] -= column_dots(center, v[:-1])
-            return self.center_sums(self._spread(X.hessian_times(v, rows, h, curvature.P), places))
+            if not self.is_centered:
+                return X.hessian_times(v, rows, h, curvature.P)
+            v = v.copy()
+            v[-1] -= column_dots(center, v[:-1])
+            sums = X.hessian_times(v, rows, h, curvature.P)
+            sums[:-1] -= center * sums[-1]
+            return sums
 
-        def moments() -> Moments:
-            return self._moments(X, diagonal[rows] / n, rows, places)
-
-        return HessianOperator(times, moments, len(rows))
+        places = slice(None) if order is None else np.append(order, self.p)
+        moments = partial(_moments, X, center, diagonal[rows] / n, rows)
+        return HessianOperator(times, moments, len(rows), places)
 
     @cached_property
     def _compact(self) -> tuple[Matrix, Array | None]:
-        """A float32 copy if there is room, and the rows of w that its columns stand for."""
+        """A float32 copy if there is room, and the columns that it has if it is sparse."""
         if 1e-60 < self.row_size < 1e60:  # within the range of float32
             with suppress(TooLargeError):
                 copy, order = self.shifted.compacted(self.matrix.densities)
-                return copy, np.append(order, self.p) if copy.sparse else None
+                return copy, order if copy.sparse else None
         return self.shifted, None
 
     def take(self, columns: Array) -> "RowDesign":
@@ -200,3 +189,12 @@ class RowDesign(Design):
     @staticmethod
     def _is_level(means: Array, squares: Array) -> Array:
         return means**2 > (1 - CANCELLATION**-2) * squares
+
+
+def _moments(X: Matrix, center: Array, h: Array, rows: Array | None) -> Moments:
+    sums, squares = (X.transposed_times(h, rows, power) for power in (1, 2))
+    if center.any():
+        centered = squares[:-1] - center * (2 * sums[:-1] - center * sums[-1])
+        squares[:-1] = np.maximum(centered, 1e-12 * squares[:-1])
+        sums[:-1] -= center * sums[-1]
+    return Moments(sums, squares)

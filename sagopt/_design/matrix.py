@@ -8,7 +8,8 @@ import numpy as np
 from sagopt._arrays import Array
 from sagopt._cached import cached_property
 from sagopt._kernels import core
-from sagopt._memory import require_memory
+from sagopt import _memory
+from sagopt._memory import SMALL, require_memory
 from sagopt._threads.pool import Pool, slices
 
 
@@ -105,6 +106,14 @@ class Matrix:
         for piece in slices(0, n if size else 0, self.work()):
             core.select(piece.start, piece.stop, self.kernel, numbers, values, columns, starts)
         return Matrix((n, len(chosen)), self.pool, values, columns, starts)
+
+    def has_room(self, size: float) -> bool:
+        """For choices of method, which are made often: memory is looked up once for each matrix."""
+        return size <= SMALL or size <= self._memory_limit
+
+    @cached_property
+    def _memory_limit(self) -> float:
+        return _memory.memory_limit()
 
     def compacted(self, densities: Array) -> tuple["Matrix", Array]:
         """A float32 copy, and the columns that it has.

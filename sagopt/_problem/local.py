@@ -212,6 +212,9 @@ class LocalPoint(Point):
         w[-1] = b
         return LocalPoint(self.risk, w, product=self.product)
 
+    def from_rows(self) -> "LocalPoint":
+        return self
+
     def along(self, step: Array, end: Point | None = None) -> "LocalSegment":
         return LocalSegment(self, step, end)
 
@@ -221,21 +224,30 @@ class LocalPoint(Point):
     def restricted(self, risk: LocalRisk, places: Array) -> "LocalPoint":
         """The same point for a risk on the columns at `places` in w, if x is zero in the others."""
         rows = {name: value for name, value in vars(self).items() if name in _BY_ROW}
-        rows |= {"product": self.product, "gradient": self.gradient[places]}
-        return LocalPoint(risk, self.w[places], **rows)
+        if "gradient" in vars(self):
+            rows["gradient"] = self.gradient[places]
+        return LocalPoint(risk, self.w[places], **rows, product=self.product)
+
+    def widened(self, risk: LocalRisk, w: Array) -> "LocalPoint":
+        """The reverse of `restricted`."""
+        rows = {name: value for name, value in vars(self).items() if name in _BY_ROW}
+        return LocalPoint(risk, w, **rows, product=self.product)
 
 
 _BY_ROW = {"u", "derivatives", "curvature", "value", "size", "intercept_hessian"}
 
 
 class _Extrapolated(LocalPoint):
-    """Predictions are linear in w, so only the gradient is a guess."""
+    """Predictions are linear in w, so they need no pass."""
 
     def __init__(self, last: LocalPoint, earlier: Sequence[Any], weights: Array) -> None:
-        w = extrapolated(last.w, [point.w for point in earlier], weights)
-        gradient = extrapolated(last.gradient, [point.gradient for point in earlier], weights)
-        super().__init__(last.risk, w, gradient=gradient)
+        super().__init__(last.risk, extrapolated(last.w, [point.w for point in earlier], weights))
         self._sources = last, earlier, weights
+
+    @cached_property
+    def rough_gradient(self) -> Array:  # type: ignore[override]
+        last, earlier, weights = self._sources
+        return extrapolated(last.reduced_gradient, [p.reduced_gradient for p in earlier], weights)
 
     @cached_property
     def product(self) -> tuple[Array, Array]:

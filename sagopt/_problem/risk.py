@@ -119,6 +119,11 @@ class Point:
         """The gradient in x alone. It is exact once the intercept is at its best."""
         return self.risk.columns.reduced(self.gradient)
 
+    @property
+    def rough_gradient(self) -> Array:
+        """The reduced gradient, or a guess at it that saves a pass."""
+        return self.reduced_gradient
+
     def with_intercept(self, b: Array) -> "Point":
         w = self.w.copy()
         w[-1] = b

@@ -1,6 +1,5 @@
 """A path is a loop of warm starts, each from a prediction of its solution."""
 
-import os
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -17,7 +16,7 @@ from sagopt._run.loop import finish
 from sagopt._run.policy import Run, build, first_choice
 from sagopt._solvers.base import Neighbour
 
-MEMORY = int(os.environ.get("MEM", 3))  # solutions that predict the next
+MEMORY = 3  # solutions that predict the next
 
 
 def follow_path(
@@ -72,7 +71,7 @@ def predict(problem: Problem, solutions: list[Point]) -> Point | None:
     b = np.einsum("ajk,jk->a", S, r + penalty.gradient(x, np.sign(x)))
     if not (np.isfinite(A.sum() + b.sum()) and (A.diagonal() > 0).all()):
         return None
-    A.flat[:: len(A) + 1] *= 1 + float(os.environ.get("REG", 1e-9))
+    A.flat[:: len(A) + 1] *= 1 + 1e-9
     return last.extrapolate(earlier, np.linalg.solve(A, -b))
 
 

@@ -7,9 +7,7 @@ path that it belongs to.
 import math
 
 from sagopt._arrays import CANCELLATION, dot
-from sagopt._memory import has_room
 from sagopt._problem.local import LocalRisk
-from sagopt._problem.risk import Risk
 
 LARGEST_HESSIAN = 4096  # coefficients
 HARD = 100  # passes of Point-SAGA on a problem that it does not suit
@@ -51,14 +49,11 @@ def descent_work(entries: float) -> float:
     return DESCENT_OVERHEAD + DESCENT_EPOCHS * 2 * entries
 
 
-def has_room_for_hessian(risk: Risk, rows: int, allowed: float) -> bool:
-    size = hessian_bytes(risk.p, risk.K, rows)
-    return (risk.p + 1) * risk.K <= LARGEST_HESSIAN and size <= allowed and has_room(size)
-
-
 def cholesky_passes(risk: LocalRisk, smooth: bool, fits: int = 1) -> float:
     """A run that keeps its Hessian sums the rows a few times, and solves about a dozen times."""
-    if not has_room_for_hessian(risk, risk.n, max(2**30, 2 * risk.rows.matrix.values.nbytes)):
+    size, matrix = hessian_bytes(risk.p, risk.K, risk.n), risk.rows.matrix
+    is_modest = size <= max(2**30, 2 * matrix.values.nbytes)
+    if (risk.p + 1) * risk.K > LARGEST_HESSIAN or not (is_modest and matrix.has_room(size)):
         return math.inf
     hessians, solves = 3.0 if risk.K == 1 else 5.0, 12.0  # pairs of classes go stale sooner
     if quadratic := risk.traits.least_squares:
@@ -72,11 +67,11 @@ def cholesky_passes(risk: LocalRisk, smooth: bool, fits: int = 1) -> float:
 def row_space_passes(risk: LocalRisk) -> float:
     """The Gram matrix of the rows, and then a run on n dense columns."""
     n, matrix = risk.n, risk.rows.matrix
-    if n >= min(risk.p, LARGEST_HESSIAN) or not has_room(6 * 8 * n * n):
+    if n >= min(risk.p, LARGEST_HESSIAN) or not matrix.has_room(6 * 8 * n * n):
         return math.inf
     gram = n * n * risk.p / 40
     if matrix.sparse:
-        gram = min(gram, 8 * float((matrix.counts**2.0).sum()))
+        gram = min(gram, 8 * dot(matrix.densities, matrix.densities) * n * n)
     narrow = n**3 / 25 * (1 if risk.traits.least_squares else 4 if risk.K == 1 else 8 * risk.K)
     return 4 + (gram + n**3 / 40 + narrow) / pass_work(risk)
 

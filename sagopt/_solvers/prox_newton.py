@@ -46,7 +46,8 @@ class ProxNewton(Solver[NewtonState]):
             return Outcome.STUCK if prediction is None else self.step(state)
 
         # Search along the step, which needs no further pass over X.
-        end = self.risk.evaluate(problem.move(here.w, step), _grown(damping.radius, 1.0))
+        radius = _grown(damping.radius, 1.0)
+        end = direction.end or self.risk.evaluate(problem.move(here.w, step), radius)
         line = Line(problem, here, step, end)
         if prediction is not None and not line.first_slope < 0:
             return self.step(state)
@@ -54,9 +55,9 @@ class ProxNewton(Solver[NewtonState]):
         self._update_damping(state, line, t)
 
         # Move there. Where it costs no round trips, give the intercept its best value too.
-        there = (
-            end if t == 1 else self.risk.evaluate(problem.move(here.w, t * step), damping.radius)
-        )
+        there = end
+        if t != 1:
+            there = self.risk.evaluate(problem.move(here.w, t * step), damping.radius)
         if not self.risk.is_remote:
             there = profile_intercept(there)
         state.w, state.point, state.estimate = there.w, there, estimate_at(problem, there)

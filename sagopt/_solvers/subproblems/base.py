@@ -40,6 +40,7 @@ class Direction(NamedTuple):
     step: Array  # from the model's centre. NaN if there is none
     ill_conditioned: bool = False  # so that such steps may converge very slowly
     decrement: float | None = None  # a better sign of progress than the gradient, if there is one
+    end: Point | None = None  # where the step leads, if the subproblem has been there
 
 
 class Subproblem:

@@ -56,7 +56,7 @@ class Cholesky(Subproblem):
                 memory.decrement = decrement
                 return direction
         H = self.risk.hessian(state.center, state.damping)
-        memory.hessian = H.copy() if self.hessian_cost > 0.5 else None
+        memory.hessian = H.copy() if self.hessian_cost > 0.5 or self.options.fits > 1 else None
         direction, memory.decrement = self._step(self._model(H), state.center)
         return direction
 

@@ -1,6 +1,7 @@
 """Many rows and many columns: truncated conjugate gradients (Nocedal and Wright 2006, 7.1)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -37,36 +38,44 @@ class NewtonCG(Subproblem):
         risk, penalty, point = self.risk, self.problem.penalty, state.center
         curvature = risk.curvature(point, state.damping)
         hessian = risk.design.hessian_operator(curvature, NEGLIGIBLE * float(np.min(penalty.ridge)))
+        ridge = penalty.ridge
+        if np.ndim(ridge):
+            ridge = np.vstack([ridge, [0.0]])[hessian.places][:-1]
 
         def times(v: Array) -> Array:
             out = hessian.times(v)
-            if np.ndim(penalty.ridge):
-                out[:-1] += penalty.ridge * v[:-1]
+            if np.ndim(ridge):
+                out[:-1] += ridge * v[:-1]
             else:
-                core.add_scaled(out[:-1], penalty.ridge, v[:-1])
+                core.add_scaled(out[:-1], ridge, v[:-1])
             return out
 
-        step, residual = risk.zeros(), -point.gradient
+        residual = -point.gradient
         residual[:-1] -= penalty.ridge * point.x
+        residual = residual[hessian.places]
+        step, precondition = np.zeros_like(residual), self._preconditioner(hessian, ridge)
         forcing, longest, needed = min(max(state.forcing, FINE), ROUGH), LONGEST, 0.0
         if risk.traits.least_squares:
             budget = factorisation_passes(risk, self.options.fits) - state.memory.passes
             forcing, longest = EXACT, int(np.clip(budget, LONGEST, LONGEST_EXACT))
             needed = self.options.tol / (2 * estimate_at(self.problem, point) or 1.0)
         count, gained = 0, 0.0
-        for it in cg.conjugate_gradients(times, self._preconditioner(hessian), step, residual):
+        for it in cg.conjugate_gradients(times, precondition, step, residual):
             count, gained = it.number, gained + it.gain
             is_enough = it.residual <= min(FINE, needed * (state.decrease + gained / 2))
             if is_enough or count * it.gain < forcing * gained or count >= longest:
                 break
         risk.count(passes := (count + 1) * hessian.rows / risk.n)
         state.memory.passes += passes + 2
-        return Direction(risk.design.to_raw(step))
+        whole = risk.zeros()
+        whole[:-1] = -point.x * (penalty.ridge > 0)  # an empty column has only its penalty
+        whole[hessian.places] = step
+        return Direction(risk.design.to_raw(whole))
 
-    def _preconditioner(self, hessian: HessianOperator) -> cg.Operator:
+    def _preconditioner(self, hessian: HessianOperator, ridge: Any) -> cg.Operator:
         fit_intercept, (sums, squares) = self.risk.design.fit_intercept, hessian.moments()
         means, diagonal = cg.eliminate_intercept(sums, squares, fit_intercept)
-        diagonal = cg.mixed_diagonal(diagonal, self.problem.penalty.ridge, hessian.rows)
+        diagonal = cg.mixed_diagonal(diagonal, ridge, hessian.rows)
         last = cg.DIAGONAL_WEIGHT * np.maximum(squares[-1], 1e-300) * fit_intercept
         return cg.preconditioner(means, np.vstack([diagonal, last]))
 

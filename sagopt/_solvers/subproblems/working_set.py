@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sagopt._arrays import EPS, Array
-from sagopt._certify.gap import estimate_at
+from sagopt._certify.gap import estimate_at, estimate_gap
 from sagopt._design.by_columns import ColumnDesign, gram_work
 from sagopt._input.options import Options
 from sagopt._problem.intercept import profile_intercept
@@ -46,7 +46,7 @@ class WorkingSet(Subproblem):
     def solve(self, state: NewtonState) -> Direction:
         point, penalty = state.center, self.problem.penalty
         used = penalty.free_set(point.x).any(axis=1)
-        violations = penalty.violations(point.x, point.reduced_gradient)
+        violations = penalty.violations(point.x, point.rough_gradient)
         violations[used] = -math.inf
         violating = np.flatnonzero(violations > 0)
         if self.last is not None and self._holds(used, violating):
@@ -63,7 +63,7 @@ class WorkingSet(Subproblem):
         if self._is_small(columns := np.flatnonzero(chosen)):
             risk = self.risk.on(self._design(columns, priorities))
             return self._solve_restricted(state, risk, is_complete)
-        nearly = penalty.take(new).violations(point.x[new], point.reduced_gradient[new] / NEARLY)
+        nearly = penalty.take(new).violations(point.x[new], point.rough_gradient[new] / NEARLY)
         used[new[nearly > 0]] = True
         if not used.any():
             return Direction(profile_intercept(point).w - point.w)
@@ -93,17 +93,14 @@ class WorkingSet(Subproblem):
     def _solve_restricted(self, state: NewtonState, risk: Any, is_complete: bool) -> Direction:
         problem, columns = self.problem, risk.columns.columns
         places = np.append(columns, self.risk.p)
-        null, here, prediction = (
-            point.restricted(risk, places) if isinstance(point, LocalPoint) else None
-            for point in (problem.null, state.point, state.prediction)
-        )
-        assert null is not None and here is not None
+        assert isinstance(problem.null, LocalPoint) and isinstance(state.point, LocalPoint)
+        null, here = problem.null.restricted(risk, places), state.point.restricted(risk, places)
         restricted = Problem(risk, problem.penalty.take(columns), null)
         solver = ProxNewton(Cholesky(restricted, self.options))
         inner = solver.state_at(solver.subproblem.prepare(here))
         inner.damping, inner.decrease = state.damping, state.decrease
-        if not solver.subproblem.is_exact:
-            inner.prediction = prediction
+        if isinstance(state.prediction, LocalPoint) and not solver.subproblem.is_exact:
+            inner.prediction = state.prediction.restricted(risk, places)
         if self.last is not None and self.last[0].risk.columns is risk.columns:
             solver.subproblem.inherit(inner, self.last[0].subproblem, self.last[1].memory)
         least = EPS * abs(problem.null_value) / 2 if self.risk.traits.has_value else 0.0
@@ -112,9 +109,11 @@ class WorkingSet(Subproblem):
         solver.converge(inner, lambda decrease: max(self.options.tol * decrease / 2, least))
         if self.options.fits > 1:  # a single fit must depend on its state alone
             self.last = solver, inner
-        step = self.risk.zeros()
-        step[places] = inner.w - state.center.w[places]
-        return Direction(step, ill_conditioned=inner.idle_steps > 0)
+        w = self.risk.zeros()
+        w[places] = inner.w
+        assert isinstance(inner.point, LocalPoint)
+        end = inner.point.from_rows().widened(self.risk, w)
+        return Direction(w - state.center.w, ill_conditioned=inner.idle_steps > 0, end=end)
 
     def _descend(self, state: NewtonState, design: ColumnDesign, is_complete: bool) -> Direction:
         risk, point, columns, self.last = self.risk, state.center, design.columns, None
@@ -133,14 +132,15 @@ class WorkingSet(Subproblem):
 
     def _forcing(self, state: NewtonState, first: float) -> float:
         """The fraction of the `first` epoch's gain below which another is not worthwhile."""
-        problem, n = self.problem, self.risk.n
+        problem, n, center = self.problem, self.risk.n, state.center
         scale = max(n * state.decrease, first)
         if not first > 1e-30 * scale:
             return 1.0  # it is rounding
         # The next Newton step will square this one's error, unless this one can be the last.
         may_be_last = self.risk.traits.least_squares or state.prediction is not None
         # Nor need it go far beyond tol. With an L1 penalty the gap goes as the root of the error.
-        left = self.options.tol * scale / (n * estimate_at(problem, state.center) or 1.0)
+        estimate = estimate_gap(problem, center.x, center.rough_gradient, center.size)
+        left = self.options.tol * scale / (n * estimate or 1.0)
         enough = (left / 10) ** (2 if problem.penalty.l1 else 1) if left < 1 else 0.0
         return min(max(0.0 if may_be_last else first / scale, enough, FINE), ROUGH)
 
