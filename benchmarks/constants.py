@@ -16,7 +16,8 @@ from unittest.mock import patch
 
 import datasets
 import workloads
-from sagopt._methods import costs
+
+from sagopt._solvers import costs
 
 FACTORS = 0.5, 2.0
 MODULES = [module for name, module in sys.modules.items() if name.startswith("sagopt.")]
@@ -25,7 +26,7 @@ MODULES = [module for name, module in sys.modules.items() if name.startswith("sa
 def tunables():
     """From a name and a value to the modules that hold it."""
     found = {}
-    for home in (module for module in MODULES if "._methods." in module.__name__):
+    for home in (module for module in MODULES if re.search("_solvers|policy", module.__name__)):
         assigned = " ".join(re.findall(r"(?m)^([A-Z_, ]+) = ", inspect.getsource(home)))
         for name, value in vars(home).items():
             is_cost = getattr(value, "__module__", None) == costs.__name__
@@ -47,8 +48,8 @@ def names_consulted(problem):
 
 def scaled(value, factor):
     if callable(value):
-        return lambda problem: factor * value(problem)
-    if 0.5 < value < 1:  # a share, whose distance from 1 is what counts
+        return lambda *given, **named: factor * value(*given, **named)
+    if 0.5 < value < 1:  # a fraction, whose distance from 1 is what counts
         return 1 - factor * (1 - value)
     return type(value)(factor * value)
 

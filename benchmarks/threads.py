@@ -8,7 +8,10 @@ perfectly, whose gain is about the most that the machine could give just then.
 import scipy.linalg  # noqa: F401  # isort: skip
 import timing  # isort: skip
 
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 
 import datasets
@@ -52,8 +55,14 @@ def print_means(gains):
         timing.print_row(group, *means)
 
 
-if __name__ == "__main__":
-    arguments = workloads.parser(__doc__).parse_args()
+def keep_busy(stack, count):
+    """Start processes that spin until the stack closes."""
+    for _ in range(count):
+        process = stack.enter_context(subprocess.Popen([sys.executable, "-c", "while True: pass"]))
+        stack.callback(process.kill)
+
+
+def main(arguments):
     pools = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
     print(f"BLAS has {max(pools, default=1)} threads.\n")
     timing.print_header(
@@ -72,3 +81,12 @@ if __name__ == "__main__":
         gains.setdefault(group, []).append((one, one / two))
     print()
     print_means(gains | {"all": [pair for pairs in gains.values() for pair in pairs]})
+
+
+if __name__ == "__main__":
+    parser = workloads.parser(__doc__)
+    parser.add_argument("--busy", type=int, default=0, help="processes that compete for the cores")
+    arguments = parser.parse_args()
+    with ExitStack() as stack:
+        keep_busy(stack, arguments.busy)
+        main(arguments)

@@ -15,7 +15,7 @@ CANCELLATION = 1e3  # sums that lose more than this factor to cancellation are t
 dot, absolute_sum, largest = core.dot, core.absolute_sum, core.largest
 
 
-def column_dots(column: Array, table: Array) -> Array:
+def column_dots(column: Array, table: Array) -> Any:
     """column^T table, without waking BLAS's threads."""
     return (
         dot(column, table) if table.shape[1] == 1 else np.einsum("j,jk->k", column.ravel(), table)

@@ -1,9 +1,9 @@
 """Fit each column of a two-dimensional y on its own, and share what depends only on X."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,8 +20,9 @@ from sagopt._run.path import follow_path
 from sagopt._run.policy import Run, begin
 from sagopt._run.set_up import set_up
 from sagopt._solvers.ridges import Presolved, Ridges, Sums, pays
-from sagopt._threads.pool import Pool
+from sagopt._threads.pool import Pool, side_by_side
 
+T = TypeVar("T")
 _PROBLEM = "loss", "fit_intercept", "sample_weight", "penalty_factor", "bounds"
 
 
@@ -39,15 +40,14 @@ def minimize_targets(
         if targets.are_ridges(np.array([l2s]), np.array(l1s)):
             return targets.ridges(np.array([l2s]))[0]
 
-        def fit(k: int) -> Result:
-            started, problem = perf_counter(), targets.problem(k).at(l2s[k], l1s[k])
-            result = finish(begin(problem, targets.options, check_start(x0[k], problem)), started)[
-                0
-            ]
+        def fit(problem: Problem, k: int) -> Result:
+            started, problem = perf_counter(), problem.at(l2s[k], l1s[k])
+            run = begin(problem, targets.options, check_start(x0[k], problem))
+            result = finish(run, started)[0]
             result.state = None
             return result
 
-        return [fit(k) for k in range(y.shape[1])]
+        return targets.each(fit)
 
 
 def minimize_target_paths(X: Any, y: Array, *, l2: Any, l1: Any, **rest: Any) -> list[list[Any]]:
@@ -59,19 +59,17 @@ def minimize_target_paths(X: Any, y: Array, *, l2: Any, l1: Any, **rest: Any) ->
         if targets.are_ridges(table := np.outer(l2s, np.ones(count)), l1s):
             return [list(path) for path in zip(*targets.ridges(table), strict=True)]
         options = targets.options
-        return [
-            follow_path(targets.problem(k), pairs, options, None, perf_counter())
-            for k in range(count)
-        ]
+        return targets.each(lambda one, k: follow_path(one, pairs, options, None, perf_counter()))
 
 
 class _Targets:
     def __init__(self, X: Any, Y: Array, pool: Pool, arguments: dict[str, Any]) -> None:
-        arguments = arguments.copy()
+        arguments, self.X, self.pool = arguments.copy(), X, pool
         self.Y, self.offset = Y, arguments.pop("offset")
         shared = {name: arguments.pop(name, None) for name in _PROBLEM}
         self.options = check_options(**arguments)
-        self.set_up = partial(set_up, **shared, l2=None, l1=0.0, pool=pool)
+        shared |= {"l2": None, "l1": 0.0, "pool": pool}
+        self.set_up = partial(set_up, **shared)
         self.first = self.set_up(X, **self._column(0))
         assert isinstance(self.first.risk, LocalRisk)
         self.risk = self.first.risk
@@ -83,8 +81,25 @@ class _Targets:
     def l2_of(self, given: Any) -> float:
         return self.first.penalty.l2 if given is None else check_number(given, "l2")
 
-    def problem(self, k: int) -> Problem:
-        return self.set_up(self.risk.design, **self._column(k)) if k else self.first
+    def each(self, fit: Callable[[Problem, int], T]) -> list[T]:
+        """fit(problem, k) for every target. Fits that run side by side share no design."""
+        options, count, entries = self.options, self.Y.shape[1], self.risk.rows.matrix.values.size
+        groups = side_by_side(self.pool.count, count, entries, 12 * entries)
+        calls_python = self.risk.loss.holds_gil or options.callback is not None or options.progress
+        if groups == 1 or calls_python:
+            return [fit(self.set_up(self.risk.design, **self._column(k)), k) for k in range(count)]
+
+        def fit_group(first: int) -> list[T]:
+            with Pool(self.pool.count // groups) as pool:
+                X, results = self.X, []
+                for k in range(first, count, groups):
+                    problem = self.set_up(X, **self._column(k), pool=pool)
+                    X = problem.risk.columns  # the design, so that X is checked only once
+                    results.append(fit(problem, k))
+                return results
+
+        found = self.pool.map(fit_group, range(groups))
+        return [found[k % groups][k // groups] for k in range(count)]
 
     def are_ridges(self, l2s: Array, l1s: Array) -> bool:
         """Whether one factorisation should serve them all."""

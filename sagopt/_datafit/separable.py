@@ -61,9 +61,8 @@ class Separable(Datafit):
 
     @cached_property
     def infimum(self) -> float | None:  # type: ignore[override]
-        if (least := self.loss.infimum(self.y)) is None or not np.ndim(least):
-            return least
-        return float(self.weighted(least).mean())
+        least = self.loss.infimum(self.y)
+        return float(self.weighted(least).mean()) if isinstance(least, np.ndarray) else least
 
     @cached_property
     def unit_curvature(self) -> Curvature:
@@ -76,7 +75,7 @@ class Separable(Datafit):
             self.loss.raise_nan(self.kernel.nan_u, self.y[row])
 
     def _evaluate(self, u: Array, order: int, width: int, known: Array | None = None) -> Array:
-        """`order` is as in _kernels/terms.pxi. Curvatures are differences from `known` derivatives."""
+        """`order` is as in _kernels/terms.pxi. Differences start from `known` derivatives."""
         out = np.empty((self.n, width))
 
         def task(part: int, start: int, stop: int) -> None:
@@ -124,6 +123,7 @@ class ScalarFit(Separable):
             change += scale * h * v
         if v is None or scale != 1:
             v = change / np.maximum(h, np.abs(change) / self.unit + 1e-300)
+        moves: Array = v
         sizes = np.abs(derivatives)
         places = np.abs(u) if self.offsets is None else np.abs(u) + np.abs(self.offsets)[:, None]
         wanted = np.abs(change) - 4 * EPS * (sizes + sizes.sum() / self.n + h * places)
@@ -131,7 +131,7 @@ class ScalarFit(Separable):
         rows: Array | slice = slice(None)
 
         def changes(t: float) -> Array:
-            return (self._probe(u + t * v, rows) - derivatives) * np.sign(v)
+            return (self._probe(u + t * moves, rows) - derivatives) * np.sign(moves)
 
         while True:  # rows drop out as they pass
             if t > farthest:
@@ -140,12 +140,12 @@ class ScalarFit(Separable):
                     return math.inf
                 farthest = 2 * FARTHEST
             passed = (wanted <= 0) | (changes(t) >= wanted)
-            total += t * dot(change * passed, v)
+            total += t * dot(change * passed, moves)
             if not (left := np.flatnonzero(~passed)).size:
                 return float(total) / self.n
             rows, t = left if isinstance(rows, slice) else rows[left], 2 * t
-            u, v, derivatives, change, wanted = (
-                a[left] for a in (u, v, derivatives, change, wanted)
+            u, moves, derivatives, change, wanted = (
+                a[left] for a in (u, moves, derivatives, change, wanted)
             )
 
     def recession(self) -> Array:

@@ -1,6 +1,6 @@
 """Copies of some columns of X, for methods whose work should depend only on the columns in use."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -162,12 +162,6 @@ class ColumnDesign(Design):
 
     def take(self, columns: Array) -> "ColumnDesign":
         return ColumnDesign(self.whole, self.store, self.columns[columns])
-
-    def pieces(self, listed: Array) -> Iterator[slice]:
-        """Of an epoch of coordinate descent over the `listed` columns."""
-        return slices(
-            0, len(listed), 20 + 2 * float(self.counts[listed].sum()) / max(len(listed), 1)
-        )
 
 
 def gram_work(p: int, per_row: float) -> float:

@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from sagopt import _memory
 from sagopt._arrays import Array
 from sagopt._cached import cached_property
 from sagopt._kernels import core
-from sagopt import _memory
 from sagopt._memory import SMALL, require_memory
 from sagopt._threads.pool import Pool, slices
 
@@ -230,7 +230,7 @@ class Matrix:
 
     @cached_property
     def densities(self) -> Any:
-        """For each column, the share of rows that store an entry."""
+        """For each column, the fraction of rows that store an entry."""
         return self.counts / self.n
 
     @cached_property

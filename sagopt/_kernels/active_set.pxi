@@ -60,12 +60,12 @@ cdef class ActiveSet:
         self.slope, self.move, self.clipped, self.change, self.other = np.empty((5, self.size))
         self.members, self.is_member = np.empty(self.size, np.int64), np.zeros(self.size, np.uint8)
 
-    def descend(self, int sweeps):
+    def descend(self, int epochs):
         """Cyclic coordinate descent."""
         cdef Py_ssize_t j
         cdef double new, move
         with nogil:
-            for _ in range(sweeps):
+            for _ in range(epochs):
                 for j in range(self.size):
                     new = prox_entry(self.x[j], self.gradient[j], self.A[j, j], &self.penalty[j, 0])
                     move = new - self.x[j]
@@ -225,7 +225,7 @@ cdef class ActiveSet:
         return True
 
     def least_pivot(self):
-        """The least share of a member's curvature that the earlier members do not explain."""
+        """The least part of a member's curvature that the earlier members do not explain."""
         cdef Py_ssize_t i
         cdef double least = 1
         for i in range(self.count):

@@ -15,7 +15,7 @@ cdef inline double solve_scalar(
     cdef double curvature, damping, move
     if terms.derivative_call.curvature_from != NULL and explicit != 0:
         # A step waits on each call of the loss, and Newton's step needs no second one. Its error is
-        # the loss's share of the damping, times about half of the move.
+        # the loss's part of the damping, times about half of the move.
         curvature = terms.curvature_from(i, here)
         damping, move = 1 + T * curvature, T * fabs(explicit)  # the move is this over the damping
         if move < 0.5 * damping and T * curvature * move < 0.1 * damping * damping:

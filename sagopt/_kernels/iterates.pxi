@@ -73,7 +73,7 @@ cdef class Iterate:
     cdef void advance(self, double step, double m, bint implicit) noexcept nogil:
         """Move along the mean stored gradient d/m, and apply the penalty."""
 
-    cdef double arrive(self, Row row, double norm, double share, double *u) noexcept nogil:
+    cdef double arrive(self, Row row, double norm, double fraction, double *u) noexcept nogil:
         """After `advance`, predict. Returns how far u falls per unit of `direct` in `push`."""
         return 0
 
@@ -209,7 +209,7 @@ cdef class Lazy(Iterate):
             self.rescale()
         self.s += self.direct_gain / (m * self.kappa)
 
-    cdef double arrive(self, Row row, double norm, double share, double *u) noexcept nogil:
+    cdef double arrive(self, Row row, double norm, double fraction, double *u) noexcept nogil:
         if u != NULL:
             self.predict(&row, u)
         return self.direct_gain * norm + self.b_scale * self.step
@@ -284,8 +284,8 @@ cdef class Columnwise(Iterate):
     """x held as it is, with a step length of its own for each column, and the L1 penalty.
 
     No scalar can stand for `advance` here. Instead a column advances only when a row that stores
-    it is drawn, and makes up for the wait by going `rarity` times as far: the inverse of the share
-    of rows that store it (Pedregosa, Leblond and Lacoste-Julien 2017). The solution is unchanged,
+    it is drawn, and makes up for the wait by going `rarity` times as far: the inverse of its
+    density (Pedregosa, Leblond and Lacoste-Julien 2017). The solution is unchanged,
     and on dense data this is the ordinary proximal step.
     """
 
@@ -325,8 +325,8 @@ cdef class Columnwise(Iterate):
     cdef void advance(self, double step, double m, bint implicit) noexcept nogil:
         self.advance_intercept(step, m)
 
-    cdef double arrive(self, Row row, double norm, double share, double *u) noexcept nogil:
-        # `share` is this row's part of a mini-batch. Thresholding is left for `push` to finish.
+    cdef double arrive(self, Row row, double norm, double fraction, double *u) noexcept nogil:
+        # `fraction` is this row's part of a mini-batch. Thresholding is left for `push` to finish.
         cdef Py_ssize_t at, k, K = self.K
         cdef double *gains = &self.gains[0]
         cdef double *thresholds = &self.thresholds[0]
@@ -339,9 +339,9 @@ cdef class Columnwise(Iterate):
                 column = &self.columns[at if row.j == NULL else row.j[at], 0]
                 if k == 0:
                     length = step * column[0]
-                    gains[at] = length / (1 + share * length * column[1] * l2) if l2 else length
+                    gains[at] = length / (1 + fraction * length * column[1] * l2) if l2 else length
                     response += gains[at] * row.a[at] * row.a[at]
-                drift = share * gains[at] * column[1]
+                drift = fraction * gains[at] * column[1]
                 thresholds[at] = drift * l1
                 x = column[2 + k] - drift * (per_row * column[2 + K + k] + l2 * column[2 + k])
                 column[2 + k] = x

@@ -125,11 +125,11 @@ TARGET static double FOR_ISA(solve_classes)(double *u, const double *stored, ptr
         for (k = K; k < n; k++) u[k] = u[0];
         double top = FOR_ISA(top)(u, n, 1);
         for (k = 0; k < n; k++) P[k] = lane_exp(u[k] - top);
-        double share = 1 / FOR_ISA(dot)(P, real, n);
+        double normaliser = 1 / FOR_ISA(dot)(P, real, n);
         /* Solve (I + c (diag(P) - P P^T)) move = residual by the Sherman-Morrison formula. */
         vec above = {0}, below = {0};
         for (k = 0; k < n; k += LANES) {
-            vec chance = AT(P + k) = AT(P + k) * AT(real + k) * share;
+            vec chance = AT(P + k) = AT(P + k) * AT(real + k) * normaliser;
             vec factor = AT(inverse + k) = 1 / (1 + c * chance);
             AT(move + k) = (weight * chance - AT(goal + k) - AT(delta + k)) * factor;
             above += chance * AT(move + k), below += chance * factor;

@@ -126,12 +126,12 @@ cdef inline void subtract_curved(
 
 
 cdef inline void damp(
-    Py_ssize_t size, Py_ssize_t K, const double *u, const double *y, const double *slopes,
+    Py_ssize_t size, Py_ssize_t K, const double *u, const double *y, const double *derivatives,
     const double *errors, double radius, bint margins, double *h,
 ) noexcept nogil:
     """Raise the curvature of rows whose last model was far off, in proportion to its error.
 
-    A row that was thrown to where its loss is steep and straight would otherwise term back without
+    A row that was thrown to where its loss is steep and straight would otherwise step back without
     limit. Now it asks to move by `radius`, or back to its target if that is further: zero for
     `margins`, and otherwise y. Errors vanish faster than steps do, so the last passes are Newton's.
     """
@@ -141,7 +141,7 @@ cdef inline void damp(
         for r in range(size):
             # A row that only slides down a smooth tail has an error above its slope, and is safe.
             error = fabs(errors[r])
-            error = min(error, fabs(slopes[r]) if h[r] > 0 else error)
+            error = min(error, fabs(derivatives[r]) if h[r] > 0 else error)
             h[r] = max(h[r], error / max(radius, fabs(u[r] - (0 if margins else y[r]))))
         return
     for r in range(size):
@@ -149,7 +149,7 @@ cdef inline void damp(
         for k in range(K):
             if k != own:
                 at = r * (K * (K - 1) // 2) + max(k, own) * (max(k, own) - 1) // 2 + min(k, own)
-                error = min(fabs(errors[r * K + k]), slopes[r * K + k])
+                error = min(fabs(errors[r * K + k]), derivatives[r * K + k])
                 h[at] = max(h[at], error / max(radius, u[r * K + k] - u[r * K + own]))
 
 

@@ -229,11 +229,11 @@ cdef class Terms:
 
     def evaluate(
         self, Py_ssize_t start, Py_ssize_t stop, const double[:, ::1] u, int order,
-        double[:, ::1] out, const double[:, ::1] slopes=None,
+        double[:, ::1] out, const double[:, ::1] known=None,
     ):
         """`evaluate_run` for predictions that do not yet include the offsets.
 
-        Given the `slopes` at u, it takes the curvatures by differences from those.
+        Given the `known` derivatives at u, it takes the curvatures by differences from those.
         """
         cdef Py_ssize_t size, k, K = self.K
         # NumPy code wants long arrays, but its temporaries should stay in the cache.
@@ -248,9 +248,9 @@ cdef class Terms:
                     for k in range(size * K):
                         shifted[k] = at[k] + self.offsets[start * K + k]
                     at = &shifted[0]
-                if slopes is None:
+                if known is None:
                     self.evaluate_run(order, start, size, at, &spare[0], &out[start, 0])
                 else:
-                    self.differences(start, size, at, &slopes[start, 0], &out[start, 0])
+                    self.differences(start, size, at, &known[start, 0], &out[start, 0])
                 start += size
             self.end_calls(begun)

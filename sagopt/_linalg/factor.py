@@ -28,7 +28,7 @@ class Probe(NamedTuple):
 class Factor:
     """The directions of a positive semidefinite A, in three kinds.
 
-    The well-conditioned coordinates, the `basis`, get a Cholesky factor. Each other coordinate, less
+    The well-conditioned coordinates, the `basis`, get a Cholesky factor. Each other one, less
     its regression on those, is a direction whose curvature `probe` measures afresh. It is
     ill-conditioned (`ill`) if that is more than rounding, and otherwise in the `null` space.
 
@@ -121,7 +121,7 @@ class Factor:
 
     @property
     def ill_residuals(self) -> Array:
-        """For each ill-conditioned direction, the part of their size to which its columns cancel."""
+        """For each ill-conditioned direction, how nearly its columns cancel, for their size."""
         return (self.sizes @ self.ill**2) ** -0.5
 
     @property

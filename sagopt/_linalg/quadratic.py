@@ -27,9 +27,9 @@ class Quadratic:
         ridge = table[:, 0]
         if not math.isfinite(dot(gradient, gradient)) and not np.isfinite(gradient).all():
             return np.full_like(x, np.nan), True
-        if self.ridge is None or self.smooth != smooth or (self.ridge != ridge).any():
-            if not self._prepare(ridge, smooth):
-                return np.full_like(x, np.nan), True
+        is_stale = self.ridge is None or self.smooth != smooth or (self.ridge != ridge).any()
+        if is_stale and not self._prepare(ridge, smooth):
+            return np.full_like(x, np.nan), True
         if smooth:
             return self._solve(-gradient - ridge * x)
         self.table[:], self.x[:], self.gradient[:] = table, x, gradient

@@ -19,6 +19,7 @@ class Penalty:
     l1: float
     ridge: Any  # for each column, the curvature of the quadratic part
     factors: Any  # and that over l2
+    bounded = False  # some coefficients have bounds
     is_smooth: bool  # there is nothing but that part
     unconstrained: Any  # for each column, whether nothing stops it from growing without limit
     any_unconstrained: bool
@@ -30,7 +31,7 @@ class Penalty:
         """The same penalty at other strengths."""
 
     @abstractmethod
-    def take(self, columns: Array) -> Self:
+    def take(self, columns: Array | slice) -> Self:
         """The penalty on some columns."""
 
     @abstractmethod

@@ -160,10 +160,8 @@ class ElasticNet(Penalty):
     ) -> Iterator[tuple[float, float]]:
         l2, l1 = self.l2, self.l1
         if self.options:
-            errors = (
-                error * np.sqrt(columns.mean_squares / (columns.row_size or 1)) if error else 0.0
-            )
-            t = self.dual_scale(r, errors)
+            errors = error * np.sqrt(columns.mean_squares / (columns.row_size or 1))
+            t = self.dual_scale(r, errors if error else 0.0)
             gaps = self.coordinate_gaps(x, t * (1 - EPS) * r, t * errors if error else None)
             yield t, float(gaps.sum())
             return

@@ -1,1 +1,1 @@
-"""A `Problem` is an empirical risk plus a penalty, and a `Point` is what the risk gives at some w."""
+"""A `Problem` is a risk plus a penalty, and a `Point` is what the risk gives at some w."""

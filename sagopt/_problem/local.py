@@ -100,16 +100,13 @@ class LocalRisk(LinearRisk):
 
     def guess_intercept(self) -> Array:
         fit, y = self.datafit, self.datafit.y
+        totals: Array
         if self.K > 1:
-            targets, totals = (
-                np.arange(float(self.K)),
-                np.bincount(y.astype(int), fit.weights, self.K),
-            )
+            targets = np.arange(float(self.K))
+            totals = np.bincount(y.astype(np.int64), fit.weights, self.K)
         elif self.loss.two_class:
-            targets, totals = (
-                np.array([-1.0, 1.0]),
-                self.n + np.array([-1, 1]) * fit.weighted(y).sum(),
-            )
+            targets = np.array([-1.0, 1.0])
+            totals = self.n + targets * fit.weighted(y).sum()
         else:
             targets, totals = fit.weighted(y).mean(axis=0, keepdims=True), np.ones(1)
         offset = 0.0 if fit.offsets is None else fit.weighted(fit.offsets).mean(axis=0)
@@ -245,7 +242,7 @@ class _Extrapolated(LocalPoint):
         self._sources = last, earlier, weights
 
     @cached_property
-    def rough_gradient(self) -> Array:  # type: ignore[override]
+    def rough_gradient(self) -> Array:
         last, earlier, weights = self._sources
         return extrapolated(last.reduced_gradient, [p.reduced_gradient for p in earlier], weights)
 

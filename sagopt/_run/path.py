@@ -60,7 +60,8 @@ def predict(problem: Problem, solutions: list[Point]) -> Point | None:
     *earlier, last = solutions
     if not earlier:
         return None
-    penalty, free = problem.penalty, slice(None)
+    penalty = problem.penalty
+    free: Array | slice = slice(None)
     if not penalty.is_smooth:
         free = np.flatnonzero(penalty.free_set(last.x).any(axis=1))
         penalty = penalty.take(free)

@@ -1,4 +1,4 @@
-"""Every choice of method: which runs first, and which takes over. docs/methods.md states the rules."""
+"""Every choice of method: which runs first, and which takes over. See docs/methods.md."""
 
 import math
 from collections.abc import Callable

@@ -83,9 +83,9 @@ def _rounding(problem: Problem, found: Certificate) -> str:
         return ""
     if found.newton is not None and found.newton.doubtful.size:
         return (
-            f" float64 cannot tell {problem.layout.name(found.newton.doubtful)} from a combination of "
-            "one another and a constant. Centre and scale the variables before you take powers or "
-            "products of them, or drop one of these columns, or raise l2."
+            f" float64 cannot tell {problem.layout.name(found.newton.doubtful)} from a combination "
+            "of one another and a constant. Centre and scale the variables before you take powers "
+            "or products of them, or drop one of these columns, or raise l2."
         )
     penalty = problem.penalty
     if penalty.l1 and not penalty.l2:
@@ -105,6 +105,6 @@ def _rounding(problem: Problem, found: Certificate) -> str:
         )
     return (
         " The predictions are small differences of huge terms in "
-        f"{problem.layout.name(costly.nonzero()[0])}, which float64 cannot hold. Centre or drop those "
-        "columns, or raise tol."
+        f"{problem.layout.name(costly.nonzero()[0])}, which float64 cannot hold. Centre or drop "
+        "those columns, or raise tol."
     )

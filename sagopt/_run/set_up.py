@@ -52,8 +52,8 @@ def set_up(
         risk, layout = check_risk(X, y, loss, **data)
     fields = check_shape_of_penalty(penalty_factor, bounds, layout.x_shape[0])
     penalty = ElasticNet(1 / layout.total_weight if l2 is None else l2, l1, **fields)
-    if layout.kept is not None:
-        layout, penalty = replace(layout, given=penalty), penalty.take(layout.kept)
+    if (kept := layout.kept) is not None:
+        layout, penalty = replace(layout, given=penalty), penalty.take(kept)
 
     w = risk.zeros()
     w[:-1] = penalty.project(w[:-1])
@@ -68,16 +68,13 @@ def _fit_unpenalised(problem: Problem, penalty: ElasticNet) -> Problem:
     """The problem whose null model fits the unpenalised columns, with the others held by bounds."""
     null, free = problem.null, penalty.factors == 0
     ends = (np.where(free, end, null.x[:, :1]) for end in (penalty.lower, penalty.upper))
-    held, options = (
-        replace(problem, penalty=ElasticNet(0, 0, 1.0, *ends)),
-        check_options(tol=0, rng=0),
-    )
+    held = replace(problem, penalty=ElasticNet(0, 0, 1.0, *ends))
+    options = check_options(tol=0, rng=0)
     run = begin(held, options, None, best_subproblem(held, options))
     for _ in range(100):  # to rounding, unless these columns alone separate the data
         advance(run)
-        if is_stalled(run) or (
-            run.outcome == Outcome.NO_PROGRESS and not run.state.ill_conditioned
-        ):
+        is_idle = run.outcome == Outcome.NO_PROGRESS and not run.state.ill_conditioned
+        if is_idle or is_stalled(run):
             break
     fitted = profile_intercept(problem.risk.evaluate(run.state.w, run.state.damping.radius))
     baseline = abs(null.value) if problem.risk.traits.has_value else null.size

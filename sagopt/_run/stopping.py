@@ -86,10 +86,10 @@ class Stopping:
             return Status.NO_MINIMIZER
         if found.met:
             is_quick = self.goal < estimate < self.last_estimate / 2
-            if self.unpenalised and is_quick and not last:
-                if not (is_stalled(run) if self.is_too_wide else self.is_idle):
-                    self.last_estimate = estimate
-                    return None
+            is_spent = is_stalled(run) if self.is_too_wide else self.is_idle
+            if self.unpenalised and is_quick and not (last or is_spent):
+                self.last_estimate = estimate
+                return None
             if found.gradient_test is None or not self._is_growing(run.state.w, before):
                 return Status.CONVERGED
             if self._falls_for_ever(found.point, found.w - before):

@@ -46,24 +46,27 @@ class ProxNewton(Solver[NewtonState]):
             return Outcome.STUCK if prediction is None else self.step(state)
 
         # Search along the step, which needs no further pass over X.
-        radius = _grown(damping.radius, 1.0)
-        end = direction.end or self.risk.evaluate(problem.move(here.w, step), radius)
-        line = Line(problem, here, step, end)
-        if prediction is not None and not line.first_slope < 0:
-            return self.step(state)
-        t = self.subproblem.step_length(line, direction)
-        self._update_damping(state, line, t)
+        t, there = 1.0, direction.end
+        if there is None:
+            there = self.risk.evaluate(problem.move(here.w, step), _grown(damping.radius, 1.0))
+            line = Line(problem, here, step, there)
+            if prediction is not None and not line.first_slope < 0:
+                return self.step(state)
+            t = self.subproblem.step_length(line, direction)
+            self._update_damping(state, line, t)
+            if t:  # by the trapezoidal rule
+                state.decrease += max(-t * (line.first_slope + line.slope(t, 1.0)) / 2, 0.0)
 
         # Move there. Where it costs no round trips, give the intercept its best value too.
-        there = end
         if t != 1:
             there = self.risk.evaluate(problem.move(here.w, t * step), damping.radius)
         if not self.risk.is_remote:
             there = profile_intercept(there)
         state.w, state.point, state.estimate = there.w, there, estimate_at(problem, there)
-        state.decrease += max(-t * (line.first_slope + line.slope(t, 1.0)) / 2, 0.0) if t else 0.0
         outcome = self._judge(state, here, there, direction, t)
-        self.subproblem.observe(state, here, there, t)
+        self.subproblem.observe(
+            state, [here, prediction, there] if prediction else [here, there], t
+        )
         return outcome
 
     def _update_damping(self, state: NewtonState, line: Line, t: float) -> None:
@@ -94,9 +97,8 @@ class ProxNewton(Solver[NewtonState]):
         if progress and not direction.ill_conditioned:
             state.least_decrease = math.inf
         else:
-            progress |= self._has_decreased(
-                state, here, there, direction.ill_conditioned and t >= 1
-            )
+            may_be_slow = direction.ill_conditioned and t >= 1
+            progress |= self._has_decreased(state, here, there, may_be_slow)
         if progress:
             state.idle_steps, state.least_estimate = 0, min(state.least_estimate, estimate)
         elif not (state.idle_steps and self._free_count(there) < self._free_count(here)):
@@ -105,15 +107,18 @@ class ProxNewton(Solver[NewtonState]):
             return Outcome.STUCK
         return Outcome.NO_PROGRESS if state.idle_steps else Outcome.PROGRESS
 
-    def _has_decreased(self, state: NewtonState, here: Point, there: Point, wary: bool) -> bool:
+    def _has_decreased(
+        self, state: NewtonState, here: Point, there: Point, may_be_slow: bool
+    ) -> bool:
         """Whole steps on an ill-conditioned Hessian count only while their gains shrink quickly."""
         problem = self.problem
         if not self.risk.traits.has_value:
-            return not wary and largest(there.w - here.w) > 1e-10 * largest(here.w)
+            return not may_be_slow and bool(largest(there.w - here.w) > 1e-10 * largest(here.w))
         before, after = min(state.least_value, problem.objective(here)), problem.objective(there)
-        is_slow = wary and not before - after < 0.7 * state.least_decrease
+        is_slow = may_be_slow and not before - after < 0.7 * state.least_decrease
         state.least_value = before
-        state.least_decrease = min(before - after, state.least_decrease if wary else math.inf)
+        least = state.least_decrease if may_be_slow else math.inf
+        state.least_decrease = min(before - after, least)
         rounding = EPS * abs(before)
         rounding += rounding_floor(problem, there.w, rounding)
         return before - after > 10 * rounding and not is_slow
@@ -164,13 +169,13 @@ class ProxNewton(Solver[NewtonState]):
 
     def follow(self, last: Neighbour) -> NewtonState:
         state = self.state_at(last.solution)
-        if not self.subproblem.is_exact:
-            state.prediction = last.predict()
         if isinstance(last.solver, ProxNewton):
             radius = max(state.damping.radius, last.state.damping.radius)
             state.damping = Damping(radius, last.state.damping.secants)
             if last.solver.name == self.name:
                 self.subproblem.inherit(state, last.solver.subproblem, last.state.memory)
+        if not self.subproblem.is_exact:
+            state.prediction = last.predict()
         return state
 
     def is_valid(self, state: NewtonState) -> bool:

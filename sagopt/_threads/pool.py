@@ -13,6 +13,7 @@ from threading import Event, Thread
 from typing import Any, TypeVar
 
 from sagopt._arrays import Array
+from sagopt._memory import has_room
 
 SLICE_WORK = 2**23
 THREAD_WORK = 2**18  # below this, waking a thread costs more than it saves
@@ -31,6 +32,18 @@ def slices(start: int, stop: int, work: float, multiple: int = 1) -> Iterator[sl
         if abandoned is not None and abandoned.is_set():
             raise CancelledError
         yield slice(first, min(first + size, stop))
+
+
+def side_by_side(threads: int, fits: int, entries: int, size: int) -> int:
+    """How many of these fits to run at once, if each reads so many entries and needs `size` bytes.
+
+    Whole fits share better than their products do, unless they are so small that Python's part,
+    which holds the GIL, is most of them.
+    """
+    count = min(threads, fits) if entries >= THREAD_WORK else 1
+    while count > 1 and not has_room(2 * count * size):
+        count //= 2
+    return count
 
 
 class Pool:

@@ -1,24 +1,35 @@
-"""The two things that cross-validation needs of the solvers, and no public function gives."""
+"""What cross-validation needs of the solvers, and no public function gives."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from sagopt._arrays import Array
+from sagopt._input.options import check_threads
 from sagopt._run.path import l1_grid
 from sagopt._run.set_up import set_up
-from sagopt._threads.pool import Pool
+from sagopt._threads.pool import Pool, side_by_side
 from sagopt.losses._registry import resolve
 
 
 def auto_l1(problems: Iterator[dict[str, Any]], l2: float | None) -> Array:
     """Check each problem, and lay one l1 grid for all: a short one, as it is run for each l2."""
     with Pool(1) as pool, np.errstate(all="ignore"):
-        each = (
-            set_up(**problem, l2=l2, l1=0.0, pool=pool) for problem in problems
-        )  # one at a time
+        each = (set_up(**problem, l2=l2, l1=0.0, pool=pool) for problem in problems)
         return l1_grid(next(each), each, count=16, decades=3)
+
+
+def on_threads(
+    fit: Callable[[Any, Any], Any], tasks: list[Any], X: Any, source: Any, n_threads: Any
+) -> list[Any]:
+    """fit(task, its own n_threads) for each task, which may copy X. Some may run side by side."""
+    threads = check_threads(n_threads)
+    count = (
+        1 if resolve(source).holds_gil else side_by_side(threads, len(tasks), X.size, 24 * X.size)
+    )
+    with Pool(count) as pool:
+        return pool.map(lambda task: fit(task, threads // count), tasks)
 
 
 def row_losses(source: Any, u: Array, targets: list[Array]) -> Array:

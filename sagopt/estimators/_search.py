@@ -7,6 +7,8 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from joblib import effective_n_jobs
+from sklearn import config_context, get_config
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
@@ -19,7 +21,7 @@ from sagopt.estimators._base import LinearModel, OnePenalty
 from sagopt.estimators._chunks import gathered_beside, is_dask
 from sagopt.estimators._data import Data
 from sagopt.estimators._folds import Fold, Judge, Whole, score_path
-from sagopt.estimators._internals import auto_l1
+from sagopt.estimators._internals import auto_l1, on_threads
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -160,10 +162,22 @@ class PenaltySearch(LinearModel):
             del shared[name]
         shared.update(loss=self._find_loss(), random_state=self._seed())
         paths = [(l2s, l1s[0])] if len(l1s) == 1 else [(l2, l1s) for l2 in l2s]
-        outcomes = Parallel(self.n_jobs)(
-            delayed(score_path)(self._fold_type(**shared), whole, data, fold, *path, judge)
-            for fold in folds
-            for path in paths
-        )
+        tasks, config = [(fold, *path) for fold in folds for path in paths], get_config()
+
+        def score(task: Any, n_threads: int | None) -> tuple[list[float], list[str]]:
+            own: dict[str, Any] = shared | {"n_threads": n_threads}
+            fold, l2, l1 = task
+            with config_context(**config):
+                return score_path(self._fold_type(**own), whole, data, fold, l2, l1, judge)
+
+        # The caller's own functions are not known to be safe in threads.
+        is_watched = callable(self.scoring) or self.callback is not None or self.progress
+        if effective_n_jobs(self.n_jobs) > 1 or is_dask(data.X) or is_watched:
+            outcomes = Parallel(self.n_jobs)(
+                delayed(score_path)(self._fold_type(**shared), whole, data, *task, judge)
+                for task in tasks
+            )
+        else:
+            outcomes = on_threads(score, tasks, data.X, whole.loss_, self.n_threads)
         messages += [message for _, own in outcomes for message in own]
         return np.reshape([scores for scores, _ in outcomes], (len(folds), len(l2s), len(l1s)))

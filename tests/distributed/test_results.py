@@ -44,6 +44,18 @@ def test_l1_alone_has_a_gap_and_exact_zeros(loss, method):
 
 
 @pytest.mark.parametrize("method", FORMS)
+@pytest.mark.parametrize("loss", ["logistic", "poisson", "multinomial"])
+def test_penalty_factors_and_bounds(loss, method):
+    case = full_case(loss, **FORMS[method])
+    factors = np.resize([1, 0.3, 7], case.X.shape[1]) * (np.arange(case.X.shape[1]) != 1)
+    options = {"penalty_factor": factors, "bounds": (-0.02, 0.13)}
+    there, here = case.on_dask(**options), case.in_memory(**options, tol=1e-12)
+    assert there.success and there.method == method
+    assert -1e-12 <= there.fun - here.fun <= there.gap + 1e-12
+    assert there.x.min() == -0.02 and there.x.max() <= 0.13
+
+
+@pytest.mark.parametrize("method", FORMS)
 def test_the_gap_of_an_unfinished_fit_is_the_documented_bound(method):
     case = full_case(**FORMS[method]).but(l1=0.0)
     with pytest.warns(ConvergenceWarning, match="max_passes=1"):

@@ -149,7 +149,7 @@ def lines_seen_without_the_gil(fit, wanted):
         ("incremental-newton", "refresh_models"),
     ],
 )
-def test_passes_and_sweeps_free_the_gil(form, method, kernel):
+def test_passes_and_products_free_the_gil(form, method, kernel):
     X, y = sample(n=20_000, p=40)
     fit = partial(minimize, form(X), y, method=method, tol=0, max_passes=1, n_threads=1)
     wanted = {kernel, "scan", "predict", "accumulate"}

@@ -20,7 +20,7 @@ class NewtonState(SolverState):
     prediction: Point | None = None  # on a path, where the next model is to be taken
     forcing: float = 1.0  # the last model's relative error in the slope
     decrease: float = 0.0  # of the objective from the null model, roughly
-    # To tell progress: the least estimate and objective so far, the least decrease in this stretch of
+    # To tell progress: the least estimate and objective so far, the least decrease in a stretch of
     # ill-conditioned steps, and the steps since there was any progress.
     least_estimate: float = math.inf
     least_value: float = math.inf
@@ -40,7 +40,7 @@ class Direction(NamedTuple):
     step: Array  # from the model's centre. NaN if there is none
     ill_conditioned: bool = False  # so that such steps may converge very slowly
     decrement: float | None = None  # a better sign of progress than the gradient, if there is one
-    end: Point | None = None  # where the step leads, if the subproblem has been there
+    end: Point | None = None  # where the step leads, if the subproblem has itself descended to it
 
 
 class Subproblem:
@@ -73,8 +73,8 @@ class Subproblem:
         """The point to begin from."""
         return point
 
-    def observe(self, state: NewtonState, here: Point, there: Point, t: float) -> None:
-        """Learn from a step that was taken."""
+    def observe(self, state: NewtonState, points: list[Point], t: float) -> None:
+        """Learn from a step of length t, given its start, any prediction, and its end."""
 
     def inherit(self, state: NewtonState, last: Any, memory: Any) -> None:
         """Take over what still holds from a path's last subproblem, which is of this kind."""

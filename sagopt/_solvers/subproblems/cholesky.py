@@ -6,6 +6,7 @@ those gain digits more cheaply than Newton's steps would, as in Shamanskii's met
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from sagopt._arrays import Array, dot
@@ -70,13 +71,14 @@ class Cholesky(Subproblem):
         decrement = -dot(point.gradient, step) - penalty.slope(point.x + step[:-1] / 2, step[:-1])
         return Direction(self.risk.columns.to_raw(step), ill_conditioned), abs(float(decrement))
 
-    def observe(self, state: NewtonState, here: Point, there: Point, t: float) -> None:
+    def observe(self, state: NewtonState, points: list[Point], t: float) -> None:
         memory = state.memory
         if t < 0.5 or state.idle_steps:
             memory.hessian = None
         elif memory.hessian is not None:
-            s, y = self.risk.columns.to_centered(there.w - here.w), there.gradient - here.gradient
-            core.bfgs_update(memory.hessian, s.T.ravel(), y.T.ravel())
+            for one, other in pairwise(points):
+                s, y = self.risk.columns.to_centered(other.w - one.w), other.gradient - one.gradient
+                core.bfgs_update(memory.hessian, s.T.ravel(), y.T.ravel())
 
     def blank_memory(self) -> Memory:
         return Memory()

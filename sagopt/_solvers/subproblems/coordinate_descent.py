@@ -18,6 +18,7 @@ from sagopt._penalty.base import Penalty
 from sagopt._solvers import costs
 from sagopt._solvers.quadratic_model import QuadraticModel
 from sagopt._solvers.subproblems.projected_cg import ProjectedCG
+from sagopt._threads.pool import slices
 
 MEMORY = 5  # epochs between extrapolations
 LONGEST = 300  # epochs in one step, so that the pass loop keeps control
@@ -118,8 +119,9 @@ class CoordinateDescent:
     def _descend(self, k: int, order: Array) -> float:
         design, derivatives = self.design, self.derivatives[k]
         decrease, total = 0.0, float(derivatives.sum())
-        self.work += 2 * float(design.counts[order].sum()) + 20 * len(order)
-        for piece in design.pieces(order):
+        work = 2 * float(design.counts[order].sum()) + 20 * len(order)
+        self.work += work
+        for piece in slices(0, len(order), work / max(len(order), 1) + 1):
             total, more = core.descend_columns(
                 *(design.store.lines.kernel, design.slots, order[piece], self.h[k]),
                 *(self.sums[k], self.means[k], self.diagonal[k], self.table),

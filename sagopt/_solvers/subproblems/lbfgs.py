@@ -73,8 +73,8 @@ class Lbfgs(Subproblem):
         diagonal[-1] *= fit_intercept
         return cg.preconditioner(means, diagonal)
 
-    def observe(self, state: NewtonState, here: Point, there: Point, t: float) -> None:
-        memory = state.memory
+    def observe(self, state: NewtonState, points: list[Point], t: float) -> None:
+        memory, here, there = state.memory, points[0], points[-1]
         slot, memory.count = memory.count % len(memory.s), memory.count + 1
         memory.s[slot] = self.risk.columns.to_centered(there.w - here.w)
         memory.y[slot] = there.gradient - here.gradient

@@ -26,7 +26,7 @@ from sagopt._solvers.subproblems.coordinate_descent import CoordinateDescent
 FEWEST_NEW = 100  # columns that may join, however few are in use; more may if more are
 NEARLY = 0.9  # a column whose gradient is this part of its L1 term may join before the step is over
 SPARE = 8  # each fetch reads all of X, so it brings this many times the columns that are wanted
-REUSES = 4  # steps that one Hessian of a small working set serves
+REUSES = 2  # steps that one Hessian of a small working set serves
 INCOMPLETE = 0.1  # the part of its gap that is left on a set which clearly lacks columns
 # The epochs stop when one gains a fraction of the first one's decrease that lies between these.
 ROUGH, FINE = 1e-2, 1e-4
@@ -45,7 +45,7 @@ class WorkingSet(Subproblem):
 
     def solve(self, state: NewtonState) -> Direction:
         point, penalty = state.center, self.problem.penalty
-        used = penalty.free_set(point.x).any(axis=1)
+        used: Any = penalty.free_set(point.x).any(axis=1)
         violations = penalty.violations(point.x, point.rough_gradient)
         violations[used] = -math.inf
         violating = np.flatnonzero(violations > 0)
@@ -61,20 +61,21 @@ class WorkingSet(Subproblem):
         chosen = used | point.x.any(axis=1)
         chosen[new] = True
         if self._is_small(columns := np.flatnonzero(chosen)):
-            risk = self.risk.on(self._design(columns, priorities))
+            risk = self.risk.on(self._design(columns, violations))
             return self._solve_restricted(state, risk, is_complete)
         nearly = penalty.take(new).violations(point.x[new], point.rough_gradient[new] / NEARLY)
         used[new[nearly > 0]] = True
         if not used.any():
             return Direction(profile_intercept(point).w - point.w)
-        return self._descend(state, self._design(np.flatnonzero(used), priorities), is_complete)
+        return self._descend(state, self._design(np.flatnonzero(used), violations), is_complete)
 
     def _holds(self, used: Array, violating: Array) -> bool:
         """Whether the last working set still has every column that is wanted."""
         assert self.last is not None
         lacking = used.copy()
         lacking[violating] = True
-        lacking[self.last[0].risk.columns.columns] = False
+        design: Any = self.last[0].risk.columns
+        lacking[design.columns] = False
         return not lacking.any()
 
     def _is_small(self, columns: Array) -> bool:
@@ -85,9 +86,11 @@ class WorkingSet(Subproblem):
         work = hessian + costs.solve_work(count * K, smooth=False)
         return count * K < costs.LARGEST_HESSIAN and work < costs.descent_work(entries * K)
 
-    def _design(self, columns: Array, priorities: Array) -> ColumnDesign:
+    def _design(self, columns: Array, violations: Array) -> ColumnDesign:
         if (self.store.slots[columns] < 0).any():
-            self.store.fetch(np.union1d(columns, _largest(priorities, SPARE * len(columns))))
+            wanted = np.zeros(self.risk.p, bool)
+            wanted[columns] = wanted[_largest(violations, SPARE * len(columns))] = True
+            self.store.fetch(np.flatnonzero(wanted))
         return ColumnDesign(self.risk.design, self.store, columns)
 
     def _solve_restricted(self, state: NewtonState, risk: Any, is_complete: bool) -> Direction:
@@ -112,6 +115,7 @@ class WorkingSet(Subproblem):
         w = self.risk.zeros()
         w[places] = inner.w
         assert isinstance(inner.point, LocalPoint)
+        state.decrease, state.forcing = inner.decrease, inner.forcing
         end = inner.point.from_rows().widened(self.risk, w)
         return Direction(w - state.center.w, ill_conditioned=inner.idle_steps > 0, end=end)
 
@@ -146,6 +150,7 @@ class WorkingSet(Subproblem):
 
     def inherit(self, state: NewtonState, last: Any, memory: Any) -> None:
         self.last = last.last
+        self.is_exact = self.last is not None and self.last[0].subproblem.is_exact
 
 
 def _largest(values: Array, count: int) -> Array:

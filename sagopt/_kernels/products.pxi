@@ -1,4 +1,4 @@
-# Sweeps over rows start..stop, or over that part of a list of rows.
+# Products with rows start..stop, or over that part of a list of rows.
 # Tables of coefficients are laid out as simd.h describes.
 
 

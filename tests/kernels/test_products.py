@@ -69,8 +69,8 @@ def test_products_with_every_number_of_classes():
         check_products(random_problem(n=11, p=19, density=0.5).X, K, pool.Pool(1))
 
 
-def check_sweep(problem, threads):
-    A, K, n = problem.A, problem.K, len(problem.A)
+def check_evaluation(problem, threads):
+    K, n = problem.K, len(problem.A)
     w = np.random.default_rng(0).normal(size=problem.zeros().shape)
     w[-1] *= problem.intercept
     if K == 1:
@@ -118,18 +118,18 @@ def check_sweep(problem, threads):
 def test_value_gradient_and_hessian(problem):
     # An empty row would sit exactly on the kink of a hinge.
     assume(problem.intercept or problem.X.any(axis=1).all())
-    check_sweep(problem, pool.Pool(1))
+    check_evaluation(problem, pool.Pool(1))
 
 
 def test_hessian_at_every_width():
     for p in range(1, 34):
-        check_sweep(random_problem(n=37, p=p, intercept=True), pool.Pool(1))
+        check_evaluation(random_problem(n=37, p=p, intercept=True), pool.Pool(1))
 
 
 def test_hessian_of_sparse_rows_of_every_length():
     problem = random_problem(n=20, p=61, intercept=True)
     problem.X[np.arange(61) * 7 % 61 >= np.arange(20)[:, None]] = 0
-    check_sweep(problem, pool.Pool(1))
+    check_evaluation(problem, pool.Pool(1))
 
 
 @pytest.mark.parametrize("loss", ["logistic", "multinomial"])
@@ -139,7 +139,7 @@ def test_threads_and_slices_cover_each_row_once(loss, monkeypatch):
     problem = random_problem(loss, 1543, 10, density=0.4, intercept=True, weighted=True)
     with pool.Pool(3) as threads:
         check_products(problem.X, problem.K, threads)
-        check_sweep(problem, threads)
+        check_evaluation(problem, threads)
 
 
 @pytest.mark.parametrize("p", [30, 70_000], ids=["short column numbers", "long ones"])
