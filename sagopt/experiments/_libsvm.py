@@ -4,6 +4,8 @@ import bz2
 import codecs
 import gzip
 import io
+import lzma
+import zlib
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,25 +15,25 @@ import scipy.sparse as sp
 from sagopt._arrays import Array
 from sagopt._extras import require
 
-_OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open}
+_OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
 
 def read_libsvm(path: str | PathLike[str]) -> tuple[sp.csr_array, Array]:
     """The rows and the targets of a file in LIBSVM format (extra `sklearn`).
 
     The text may be UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and with any line
-    endings. A name that ends in .gz or .bz2 is decompressed.
+    endings. A name that ends in .gz, .bz2 or .xz is decompressed.
 
     Raises:
-        ValueError: If the file holds something else.
+        ValueError: If the file holds something else, or is a damaged archive.
     """
     load = require("sklearn.datasets", "sklearn").load_svmlight_file
-    with _OPENERS.get(Path(path).suffix, open)(path, "rb") as file:
+    with _OPENERS.get(Path(path).suffix.lower(), open)(path, "rb") as file:
         try:
             # Only a comment can rightly hold more than ASCII, so nothing needed is replaced.
             text = io.TextIOWrapper(file, _encoding(file.peek(4)[:4]), errors="replace")
             X, y = load(_AsUtf8(text))
-        except (ValueError, OverflowError, EOFError) as error:
+        except (ValueError, OverflowError, EOFError, OSError, zlib.error, lzma.LZMAError) as error:
             raise ValueError(f"Cannot read {path} as a LIBSVM file: {error}") from error
     if len(y) == 0:
         raise ValueError(f"Cannot read {path} as a LIBSVM file: it has no rows.")

@@ -1,5 +1,6 @@
 import bz2
 import gzip
+import lzma
 import runpy
 import sys
 from pathlib import Path
@@ -9,20 +10,30 @@ from numpy.testing import assert_array_equal
 
 from sagopt.experiments import read_libsvm
 
+PACKS = {"data.gz": gzip.compress, "data.bz2": bz2.compress, "data.xz": lzma.compress}
 TEXT = "+1 1:0.3 3:-1e-7 # café\n-1 2:1234.5\n"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
 @pytest.mark.parametrize("mark", ["", "\ufeff"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    ("name", "pack"), [("data", bytes), ("data.gz", gzip.compress), ("data.bz2", bz2.compress)]
-)
+@pytest.mark.parametrize(("name", "pack"), [("data", bytes), *PACKS.items()])
 def test_every_encoding_gives_the_same_numbers(encoding, mark, newline, name, pack, tmp_path):
     (tmp_path / name).write_bytes(pack((mark + TEXT.replace("\n", newline)).encode(encoding)))
     X, y = read_libsvm(tmp_path / name)
     assert_array_equal(X.toarray(), [[0.3, 0, -1e-7], [0, 1234.5, 0]])
     assert_array_equal(y, [1, -1])
+
+
+@pytest.mark.parametrize("name", PACKS)
+@pytest.mark.parametrize("fault", ["overwritten", "cut short", "not packed"])
+def test_a_damaged_archive_is_a_value_error_that_names_it(name, fault, tmp_path):
+    rows = b"".join(b"1 1:%d 2:0.5\n" % i for i in range(5000))
+    whole = PACKS[name](rows)
+    damaged = {"overwritten": whole[:30] + b"\xff" * 10 + whole[40:], "cut short": whole[:-40]}
+    (tmp_path / name).write_bytes(damaged.get(fault, rows))
+    with pytest.raises(ValueError, match=f"{name} as a LIBSVM file"):
+        read_libsvm(tmp_path / name)
 
 
 def test_a_comment_in_a_legacy_encoding_is_ignored(tmp_path):
