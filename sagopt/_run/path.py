@@ -4,17 +4,19 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
 from sagopt._arrays import Array
 from sagopt._input.options import Options
+from sagopt._memory import require_memory
 from sagopt._problem.problem import Problem
 from sagopt._problem.risk import Point
 from sagopt._result import Result, Status
 from sagopt._run.loop import finish
 from sagopt._run.policy import Run, build, first_choice
-from sagopt._solvers.base import Neighbour
+from sagopt._solvers.base import Neighbour, Solver
 
 MEMORY = 3  # solutions that predict the next
 
@@ -33,6 +35,8 @@ def follow_path(
         l2, l1 = penalties[index]
         problem = problem.at(l2, l1)
         solver = build(first_choice(problem, options), problem, options)
+        if run is None:
+            _require_room_for_results(solver, len(penalties))
         if run is None or not solutions:
             run = Run(solver, solver.init(start))
         else:
@@ -49,6 +53,14 @@ def follow_path(
         problem.risk.restart_counts()
         started = perf_counter()
     return [results[index] for index in range(len(penalties))]
+
+
+def _require_room_for_results(solver: Solver[Any], count: int) -> None:
+    """Each has x and a state. That of a row method has a few numbers for every row."""
+    risk = solver.problem.risk
+    numbers = 2 * risk.p + (3 * risk.n + 2 * risk.p) * ("table" in solver.members)
+    remedy = "Pass fewer penalties at a time." + " Or use method='newton'." * (numbers > 2 * risk.p)
+    require_memory(8 * count * numbers * risk.K, f"A path of {count} results", remedy)
 
 
 def predict(problem: Problem, solutions: list[Point]) -> Point | None:
@@ -76,19 +88,14 @@ def predict(problem: Problem, solutions: list[Point]) -> Point | None:
     return last.extrapolate(earlier, np.linalg.solve(A, -b))
 
 
-def l1_grid(
-    problem: Problem, others: Iterable[Problem] = (), count: int = 100, decades: int = 0
-) -> Array:
-    """Down from the least l1 at which the null model is optimal, by default as far as glmnet goes.
-
-    `others` are problems on the same X that share the grid.
-    """
-    top = max([_largest_l1(problem), *map(_largest_l1, others)])
-    # Rounding must not let a coefficient in at the top. With nothing to let in, any grid will do.
-    top = top * (1 + 1e-9) if top > 0 else 1.0
+def l1_grid(problem: Problem) -> Array:
+    """As glmnet lays it."""
     is_tall = problem.risk.n >= problem.layout.x_shape[0]
-    return top * np.logspace(0, -(decades or (4 if is_tall else 2)), count)
+    return first_l1([problem]) * np.logspace(0, -4 if is_tall else -2, 100)
 
 
-def _largest_l1(problem: Problem) -> float:
-    return problem.penalty.largest_l1(problem.null.x, problem.null.reduced_gradient)
+def first_l1(problems: Iterable[Problem]) -> float:
+    """The least l1 at which every problem's null model is optimal."""
+    top = max(one.penalty.largest_l1(one.null.x, one.null.reduced_gradient) for one in problems)
+    # Rounding must not let a coefficient in at the top. With nothing to let in, any grid will do.
+    return top * (1 + 1e-9) if top > 0 else 1.0

@@ -253,6 +253,11 @@ def _for_each(penalty: Any, name: str, count: int) -> list[Any]:
 
 
 def _linear_scores(coef: Any, intercept: Any, first_row: int, X: Any, offset: Any) -> Array:
+    if sp.issparse(X) and X.nnz < X.shape[1]:  # the product would copy all of coef
+        X = X.tocsr()
+        columns, places = np.unique(np.append(X.indices, 0), return_inverse=True)
+        X = sp.csr_array((X.data, places[:-1], X.indptr), (X.shape[0], len(columns)))
+        coef = coef[:, columns]
     if X.dtype == np.float64:
         scores = safe_sparse_dot(X, coef.T, dense_output=True)
     else:

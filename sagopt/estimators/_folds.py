@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sagopt import minimize_path
+from sagopt import Status, minimize_path
 from sagopt._arrays import Array
 from sagopt._many_targets import minimize_target_paths
 from sagopt.estimators import _convergence
@@ -38,18 +38,21 @@ class Judge(NamedTuple):
     by_row: list[str]  # the names of its other arguments, which are the data's `extra`
 
 
+class Scored(NamedTuple):
+    scores: list[float]  # for each penalty. NaN if the fold has nothing to fit or to score
+    weight: float  # of the held-out rows, as the score counts them
+    messages: list[str]  # one for each fit that fell short
+    has_minimizer: bool = True  # at some penalty
+
+
 def score_path(
     model: OnePenalty, whole: Whole, data: Data, fold: Fold, l2: Any, l1: Any, judge: Judge
-) -> tuple[list[float], list[str]]:
-    """The held-out score of each penalty, and a message for each fit that fell short.
-
-    The scores are NaN if the fold has nothing to fit or nothing to score.
-    """
+) -> Scored:
     train, test = data.take(fold.train), data.take(fold.test)
     model.n_features_in_ = data.X.shape[1]
     present = model._study_fold(whole, train, whole.outputs) if len(train.y) else np.arange(0)
     if not (len(present) and len(test.y)):
-        return [np.nan] * np.broadcast(l2, l1).size, []
+        return Scored([np.nan] * np.broadcast(l2, l1).size, 0.0, [])
     problems = list(model._problems(train, whole.outputs))
     if not isinstance(whole.loss_, Multinomial):
         problems = [problems[k] for k in present]
@@ -62,9 +65,12 @@ def score_path(
         else:
             paths = [minimize_path(**problem, **options) for problem in problems]
     scores = []
+    has_minimizer = all(any(r.status != Status.NO_MINIMIZER for r in path) for path in paths)
     for results in zip(*paths, strict=True):
         model._adopt(list(results))
         model.l2, model.l1 = results[0].l2, results[0].l1
+        for result in results:
+            result.clear()  # x may be very wide
         if len(present) < whole.outputs:
             coef, intercept = model.coef_, model.intercept_
             model.coef_ = np.zeros((whole.outputs, coef.shape[1]))
@@ -74,13 +80,22 @@ def score_path(
             scores.append(_minus_mean_loss(model, test))
         else:
             scores.append(_verdict(model, test, judge, whole.classes_, fold.number))
-    return scores, messages
+    if judge.scorer is None:
+        weights = _default_weights(model, test)
+    else:
+        given = dict(zip(judge.by_row, test.extra, strict=True))
+        weights = given.get("sample_weight", np.ones(len(test.y)))
+    return Scored(scores, float(np.sum(weights)), messages, has_minimizer)
+
+
+def _default_weights(model: OnePenalty, test: Data) -> Array:
+    """Explicit ones, so that a class which the training rows lack gets none."""
+    given = np.ones(len(test.y)) if test.weights is None else test.weights
+    return model._weights(test._replace(weights=given))
 
 
 def _minus_mean_loss(model: OnePenalty, test: Data) -> float:
-    # Explicit weights, so that a class which the training rows lack gets none.
-    given = np.ones(len(test.y)) if test.weights is None else test.weights
-    weights = model._weights(test._replace(weights=given))
+    weights = _default_weights(model, test)
     if not weights.any():
         return np.nan
     u = np.asarray(model._scores_of(test))

@@ -12,9 +12,10 @@ from sagopt._input.scalars import check_number
 from sagopt.estimators._chunks import in_float64, summarize
 
 MOST_L2 = 45  # in a grid as first laid
+MOST_DECADES = 15  # of an l1 grid as first laid
 MOST_EXTENSIONS = 4
 EXTENSION = 6  # penalties
-FLAT = 1e-4  # a step that gains less than this share of the scores' range gains nothing
+FLAT = 1e-4  # a step that gains less than this part of the scores' range gains nothing
 
 
 def is_auto(penalty: Any) -> bool:
@@ -30,12 +31,7 @@ def check_grid(penalty: Any, name: str) -> Array:
 
 def auto_l2(X: Any, weights: Array | None, fit_intercept: bool, factors: Any = None) -> Array:
     """Values of 1/C, from too strong for the largest column to too weak for the smallest."""
-    columns = reduce(_merge, summarize(_measure, X, weights))
-    squares = columns.mean**2
-    # A constant column's variance is rounding error.
-    variances = np.where(columns.variance > 1e-26 * squares, columns.variance, 0)
-    # Words and levels are each rare, and count together, as their share of a row's squared norm.
-    rare = columns.filled < 0.25
+    squares, variances, rare = _spreads(X, weights)
     sizes = variances + squares * (not fit_intercept)
     if factors is not None:  # to an L2 term, a factor of 4 is a column half as large
         factors = as_finite(factors, "penalty_factor")
@@ -50,23 +46,55 @@ def auto_l2(X: Any, weights: Array | None, fit_intercept: bool, factors: Any = N
     return np.logspace(top, bottom, min(int(2 * (top - bottom)) + 1, MOST_L2))
 
 
-def best(scores: Array, grids: list[Array]) -> tuple[int, int]:
+def auto_l1(X: Any, weights: Array | None, factors: Any = None) -> Array:
+    """Multiples of the first l1, down to a thousandth of what the smallest column would need.
+
+    A column's gradient goes as its standard deviation, and is held to its factor times l1.
+    """
+    _, variances, rare = _spreads(X, weights)
+    sizes = np.sqrt(np.where(rare & (variances > 0), variances[rare].sum(), variances))
+    if rare.mean() > 0.5:  # the few common words must not stretch the grid
+        sizes = np.maximum(sizes, sizes[rare].max()) * (sizes > 0)
+    if factors is not None:
+        factors = as_finite(factors, "penalty_factor")
+        sizes = sizes / np.where(factors > 0, factors.clip(1e-100), np.inf)
+    powers = np.log10(sizes[sizes > 0])
+    decades = min(3 + (round(np.ptp(powers)) if powers.size else 0), MOST_DECADES)
+    return np.logspace(0, -decades, 5 * decades + 1)
+
+
+def _spreads(X: Any, weights: Array | None) -> tuple[Array, Array, Array]:
+    """Each column's squared mean and variance, and whether it is rare.
+
+    Words and levels are each rare, and count together, as their part of a row's squared norm.
+    """
+    columns = reduce(_merge, summarize(_measure, X, weights))
+    squares = columns.mean**2
+    # A constant column's variance is rounding error.
+    variances = np.where(columns.variance > 1e-26 * squares, columns.variance, 0)
+    return squares, variances, columns.filled < 0.25
+
+
+def best(means: Array, grids: list[Array]) -> tuple[int, int]:
     """The place of the best mean score. A tie goes to the strongest penalties."""
-    means = _means(scores)
     tied = np.argwhere(means == np.nanmax(means)).tolist()
     i, j = max(tied, key=lambda at: grids[0][at[0]] + grids[1][at[1]])
     return i, j
 
 
-def open_edge(scores: Array, grids: list[Array], automatic: list[bool]) -> tuple[int, bool] | None:
+def open_edge(means: Array, grids: list[Array], automatic: list[bool]) -> tuple[int, bool] | None:
     """The grid at whose edge the score still improves, and whether that is its strong edge."""
-    means, (i, j) = _means(scores), best(scores, grids)
+    i, j = best(means, grids)
     for axis, (line, at) in enumerate([(means[:, j], i), (means[i], j)]):
         # The strongest l1 already gives the empty model.
         strong = at == 0 and axis == 0 and grids[0][0] < 1e-10 * LARGEST
         if automatic[axis] and np.isfinite(line[at]) and (strong or at == len(line) - 1):
             gain = line[at] - line[1 if strong else -2]
-            if gain > FLAT * np.ptp(line[np.isfinite(line)]) + 1e-12 * abs(line[at]):
+            spread, size = np.ptp(line[np.isfinite(line)]), abs(line[at])
+            flat = FLAT * spread
+            if axis:  # one column may explain so much that the range hides all the others
+                flat = min(flat, max(size / 10, 1e-12 * spread))
+            if gain > flat + 1e-12 * size:
                 return axis, strong
     return None
 
@@ -77,9 +105,11 @@ def beyond(grid: Array, strong: bool) -> Array:
     return grid[0] * factors[::-1] if strong else grid[-1] / factors
 
 
-def _means(scores: Array) -> Array:
-    scored = scores[~np.isnan(scores).all(axis=(1, 2))]
-    if not len(scored) or np.isnan(means := scored.mean(axis=0)).all():
+def mean_scores(scores: Array, weights: Array) -> Array:
+    """Over the folds that have a say, each counted by its held-out weight."""
+    heard = ~np.isnan(scores).all(axis=(1, 2)) & (weights > 0)
+    means = (scores[heard].T * (weights[heard] / weights[heard].sum())).T.sum(axis=0)
+    if not heard.any() or np.isnan(means).all():
         raise ValueError(
             "No penalty could be scored on the folds. A fold needs weight in its training and "
             "held-out rows, and for a classifier two classes to train on. Check cv and scoring."

@@ -7,17 +7,16 @@ import numpy as np
 
 from sagopt._arrays import Array
 from sagopt._input.options import check_threads
-from sagopt._run.path import l1_grid
+from sagopt._run.path import first_l1
 from sagopt._run.set_up import set_up
 from sagopt._threads.pool import Pool, side_by_side
 from sagopt.losses._registry import resolve
 
 
-def auto_l1(problems: Iterator[dict[str, Any]], l2: float | None) -> Array:
-    """Check each problem, and lay one l1 grid for all: a short one, as it is run for each l2."""
+def largest_l1(problems: Iterator[dict[str, Any]], l2: float | None) -> float:
+    """Check each problem, one at a time, and find where an l1 grid for them all should begin."""
     with Pool(1) as pool, np.errstate(all="ignore"):
-        each = (set_up(**problem, l2=l2, l1=0.0, pool=pool) for problem in problems)
-        return l1_grid(next(each), each, count=16, decades=3)
+        return first_l1(set_up(**problem, l2=l2, l1=0.0, pool=pool) for problem in problems)
 
 
 def on_threads(

@@ -20,8 +20,8 @@ from sagopt.estimators import _convergence, _grids, _routing
 from sagopt.estimators._base import LinearModel, OnePenalty
 from sagopt.estimators._chunks import gathered_beside, is_dask
 from sagopt.estimators._data import Data
-from sagopt.estimators._folds import Fold, Judge, Whole, score_path
-from sagopt.estimators._internals import auto_l1, on_threads
+from sagopt.estimators._folds import Fold, Judge, Scored, Whole, score_path
+from sagopt.estimators._internals import largest_l1, on_threads
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -111,22 +111,25 @@ class PenaltySearch(LinearModel):
         l2s = None if automatic or self.l2 is None else _grids.check_grid(self.l2, "l2")
         weakest = 0.0 if automatic else None if l2s is None else l2s.min()
         # This checks the whole, so that no row is reported by its place in a fold.
-        l1s = auto_l1(self._problems(data, outputs), weakest)
-        self.l1s_ = l1s if _grids.is_auto(self.l1) else _grids.check_grid(self.l1, "l1")
+        top, weights = largest_l1(self._problems(data, outputs), weakest), self._weights(data)
+        if _grids.is_auto(self.l1):
+            self.l1s_ = top * _grids.auto_l1(data.X, weights, self.penalty_factor)
+        else:
+            self.l1s_ = _grids.check_grid(self.l1, "l1")
         if l2s is None:
-            weights = self._weights(data)
             l2s = np.ones(1)
             if automatic:
                 l2s = _grids.auto_l2(data.X, weights, self.fit_intercept, self.penalty_factor)
             l2s /= len(data.y) if weights is None else weights.sum()
         self.l2s_ = l2s
 
-    def _search(self, score: Callable[[Array, Array], Array]) -> None:
+    def _search(self, score: Callable[[Array, Array], tuple[Array, Array]]) -> None:
         """Score the grids, and extend an automatic one while the best lies beyond its edge."""
-        grids, scores = [self.l2s_, self.l1s_], score(self.l2s_, self.l1s_)
+        grids, (scores, weights) = [self.l2s_, self.l1s_], score(self.l2s_, self.l1s_)
         automatic = [_grids.is_auto(self.l2), _grids.is_auto(self.l1)]
         for left in reversed(range(_grids.MOST_EXTENSIONS + 1)):
-            if (edge := _grids.open_edge(scores, grids, automatic)) is None:
+            means = _grids.mean_scores(scores, weights)
+            if (edge := _grids.open_edge(means, grids, automatic)) is None:
                 break
             axis, strong = edge
             if not left:
@@ -138,11 +141,11 @@ class PenaltySearch(LinearModel):
                 )
                 break
             more = _grids.beyond(grids[axis], strong)
-            found = score(grids[0], more) if axis else score(more, grids[1])
+            found, _ = score(grids[0], more) if axis else score(more, grids[1])
             order = -1 if strong else 1
             grids[axis] = np.concatenate([grids[axis], more][::order])
             scores = np.concatenate([scores, found][::order], axis=axis + 1)
-        i, j = _grids.best(scores, grids)
+        i, j = _grids.best(means, grids)
         (self.l2s_, self.l1s_), self.scores_ = grids, scores
         self.l2_, self.l1_ = float(self.l2s_[i]), float(self.l1s_[j])
 
@@ -155,8 +158,8 @@ class PenaltySearch(LinearModel):
         messages: list[str],
         l2s: Array,
         l1s: Array,
-    ) -> Array:
-        """The score for each fold, l2 and l1. Fits that fall short add to `messages`."""
+    ) -> tuple[Array, Array]:
+        """The score for each fold, l2 and l1, and each fold's weight. It adds to `messages`."""
         shared = {field.name: getattr(self, field.name) for field in fields(self)}
         for name in ("l2", "l1", "cv", "scoring", "n_jobs"):
             del shared[name]
@@ -164,7 +167,7 @@ class PenaltySearch(LinearModel):
         paths = [(l2s, l1s[0])] if len(l1s) == 1 else [(l2, l1s) for l2 in l2s]
         tasks, config = [(fold, *path) for fold in folds for path in paths], get_config()
 
-        def score(task: Any, n_threads: int | None) -> tuple[list[float], list[str]]:
+        def score(task: Any, n_threads: int | None) -> Scored:
             own: dict[str, Any] = shared | {"n_threads": n_threads}
             fold, l2, l1 = task
             with config_context(**config):
@@ -179,5 +182,12 @@ class PenaltySearch(LinearModel):
             )
         else:
             outcomes = on_threads(score, tasks, data.X, whole.loss_, self.n_threads)
-        messages += [message for _, own in outcomes for message in own]
-        return np.reshape([scores for scores, _ in outcomes], (len(folds), len(l2s), len(l1s)))
+        by_fold = [outcomes[k : k + len(paths)] for k in range(0, len(tasks), len(paths))]
+        scores = np.reshape([one.scores for one in outcomes], (len(folds), len(l2s), len(l1s)))
+        # A fold with no minimiser has no say, unless that is so of them all.
+        silent = np.array([not any(one.has_minimizer for one in own) for own in by_fold])
+        silent &= not silent.all()
+        scores[silent] = np.nan
+        heard = [one for k, own in enumerate(by_fold) if not silent[k] for one in own]
+        messages += [message for one in heard for message in one.messages]
+        return scores, np.array([own[0].weight for own in by_fold])
