@@ -1,8 +1,10 @@
 """Build the kernels. Everything else about the package is in pyproject.toml."""
 
+import os
 import platform
 import re
 import sys
+import sysconfig
 from glob import glob
 
 from Cython.Build import cythonize
@@ -25,7 +27,8 @@ class BuildKernels(build_ext):
             flags, libraries = ["/fp:precise"], []
         else:
             self.drop_fast_math()
-            flags = ["-O3", "-fno-math-errno", "-fno-trapping-math", *self.sse_flags()]
+            flags = ["-fno-math-errno", "-fno-trapping-math", *self.sse_flags()]
+            flags += [] if "-O0" in os.environ.get("CFLAGS", "").split() else ["-O3"]
             libraries = ["m"]  # or glibc supplies its older, slower exp
         for extension in self.extensions:
             extension.extra_compile_args += flags
@@ -49,6 +52,10 @@ class BuildKernels(build_ext):
         x86 = re.fullmatch(r"i[3-6]86|x86(_64)?|amd64", platform.machine().lower())
         return ["-msse2", "-mfpmath=sse"] if x86 and sys.maxsize < 2**32 else []
 
+
+# Since setuptools 75.7, CFLAGS replaces Python's own flags, such as -DNDEBUG. Later ones win.
+if "CFLAGS" in os.environ:
+    os.environ["CFLAGS"] = f"{sysconfig.get_config_var('CFLAGS') or ''} {os.environ['CFLAGS']}"
 
 kernels = Extension(
     "sagopt._kernels.core",

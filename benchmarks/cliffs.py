@@ -1,7 +1,8 @@
 """Hunt for cliffs: calls that take far longer than another call with the same answer.
 
 Each draw is a random problem and one comparison. The figure is the call's time over that of its
-best alternative. A draw is left out if it takes under 0.05 s, or its best call over 5 s.
+best alternative, or 1 if it is the best. A draw is left out if it takes under 0.05 s, or its best
+call over 5 s.
 """
 
 import timing  # isort: skip
@@ -192,4 +193,4 @@ if __name__ == "__main__":
     timing.print_header("comparison", "draws", "over 2", f"over {CLIFF:g}", "worst")
     for label, found in ratios.items():
         counts = (sum(ratio > limit for ratio in found) for limit in (2, CLIFF))
-        timing.print_row(label, len(found), *counts, f"{max(found, default=0):.1f}")
+        timing.print_row(label, len(found), *counts, f"{max([1, *found]):.1f}")

@@ -1,7 +1,6 @@
 """Fit each column of a two-dimensional y on its own, and share what depends only on X."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from time import perf_counter
 from typing import Any, TypeVar
 
@@ -69,14 +68,14 @@ class _Targets:
         shared = {name: arguments.pop(name, None) for name in _PROBLEM}
         self.options = check_options(**arguments)
         shared |= {"l2": None, "l1": 0.0, "pool": pool}
-        self.set_up = partial(set_up, **shared)
-        self.first = self.set_up(X, **self._column(0))
+        self.shared = shared
+        self.first = self._set_up(X, 0)
         assert isinstance(self.first.risk, LocalRisk)
         self.risk = self.first.risk
 
-    def _column(self, k: int) -> dict[str, Any]:
+    def _set_up(self, X: Any, k: int, **changes: Any) -> Problem:
         offset = None if self.offset is None else self.offset[:, k % self.offset.shape[1]]
-        return {"y": self.Y[:, k], "offset": offset}
+        return set_up(X, self.Y[:, k], offset=offset, **self.shared | changes)
 
     def l2_of(self, given: Any) -> float:
         return self.first.penalty.l2 if given is None else check_number(given, "l2")
@@ -87,13 +86,13 @@ class _Targets:
         groups = side_by_side(self.pool.count, count, entries, 12 * entries)
         calls_python = self.risk.loss.holds_gil or options.callback is not None or options.progress
         if groups == 1 or calls_python:
-            return [fit(self.set_up(self.risk.design, **self._column(k)), k) for k in range(count)]
+            return [fit(self._set_up(self.risk.design, k), k) for k in range(count)]
 
         def fit_group(first: int) -> list[T]:
             with Pool(self.pool.count // groups) as pool:
                 X, results = self.X, []
                 for k in range(first, count, groups):
-                    problem = self.set_up(X, **self._column(k), pool=pool)
+                    problem = self._set_up(X, k, pool=pool)
                     X = problem.risk.columns  # the design, so that X is checked only once
                     results.append(fit(problem, k))
                 return results

@@ -1,5 +1,6 @@
 """Solve for a sequence of penalties."""
 
+from inspect import signature
 from time import perf_counter
 from typing import Any
 
@@ -51,6 +52,8 @@ def minimize_path(
     penalties = _check_penalties(l2, [0.0] if automatic else l1)
     if options.get("state") is not None:
         raise ValueError("minimize_path cannot take a state, which belongs to one penalty. Use x0.")
+    if unknown := sorted(options.keys() - signature(check_options).parameters.keys()):
+        raise TypeError(f"minimize_path() got an unexpected keyword argument {unknown[0]!r}")
     checked = check_options(**options)
     with open_pool(X, n_threads, checked) as pool, np.errstate(all="ignore"):
         started = perf_counter()

@@ -1,8 +1,10 @@
 """What a run reports."""
 
 import textwrap
+from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
 from enum import IntEnum
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,8 +39,30 @@ class Status(IntEnum):
     """Rounding error, or a fault in the loss, prevents progress to the tolerance."""
 
 
+class Deferred(partial[Any]):
+    """A field of a result that is worked out when it is first read."""
+
+
 class Result(OptimizeResult):
-    """An `OptimizeResult` that prints on one screen."""
+    """An `OptimizeResult` that prints on one screen, and whose fields may be `Deferred`."""
+
+    def __getitem__(self, name: str) -> Any:
+        value: Any = dict.__getitem__(self, name)
+        if isinstance(value, Deferred):
+            value = self[name] = value()
+        return value
+
+    def __iter__(self) -> Iterator[str]:
+        """With this overridden, `dict(result)` and `**result` go through `__getitem__`."""
+        return dict.__iter__(self)
+
+    get: Any = Mapping.get
+    items: Any = Mapping.items
+    values: Any = Mapping.values
+
+    def pop(self, name: str, *default: Any) -> Any:
+        self.get(name)
+        return dict.pop(self, name, *default)
 
     def __getattribute__(self, name: str) -> Any:
         """SciPy finds a field only after a failed look-up, which takes several times as long."""

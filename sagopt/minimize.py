@@ -76,7 +76,7 @@ def minimize(
         x0: Where to start, shaped like the result's `x`.
         state: An earlier run's `state`, to continue it exactly. It replaces `x0` and `rng`.
         tol: Stop once `gap` is at most `tol` times the fall in g from the null model, which has
-            x = 0. With 0, run exactly `max_passes` passes.
+            x = 0, or from the best constant if that is less. With 0, run `max_passes` passes.
         max_passes: The most passes of updates in this call.
         rng: A seed or a `numpy.random.Generator`.
         callback: Called after each pass with `x`, `intercept`, `nit`, `n_passes` and `state`.

@@ -8,8 +8,9 @@ OLDEST_PINS = $(shell sed -n 's/^dependencies = //p' pyproject.toml | tr -d ']["
 SANITIZERS = -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
 SANITIZED_TESTS = tests/input tests/test_state.py tests/problem/test_hard_problems.py \
 	tests/kernels tests/solvers tests/run/test_choose.py
+CLANG_TESTS = tests/kernels/test_vectors.py tests/kernels/test_products.py tests/test_minimize.py
 
-.PHONY: sanitize test-oldest test-newest test-huge fuzz state-fixtures
+.PHONY: test-clang sanitize test-oldest test-newest test-huge fuzz state-fixtures
 
 # Copy the project, without what was built from it, to the directory $(1).
 define copy_project
@@ -36,6 +37,14 @@ sanitize: install
 	cd build/sanitize && PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 		$(abspath $(PYTHON)) -m pytest -q --capture=sys $(or $(TESTS),$(SANITIZED_TESTS))
+
+# Without GCC's extensions, Clang takes the branches that MSVC would.
+test-clang: install
+	$(call copy_project,build/clang)
+	$(PYTHON) -c "import Cython, setuptools" 2>/dev/null || $(INSTALL) Cython setuptools
+	cd build/clang && CC=clang LDSHARED="clang -shared" CFLAGS="-g0 -fgnuc-version=0 -O0" \
+		$(abspath $(PYTHON)) setup.py -q build_ext --inplace
+	cd build/clang && $(abspath $(PYTHON)) -m pytest -q $(or $(TESTS),$(CLANG_TESTS))
 
 # Recent releases of PyArrow need NumPy 2, but do not tell pip so.
 test-oldest:

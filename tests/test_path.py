@@ -72,6 +72,8 @@ def test_later_fits_leave_an_earlier_results_state_able_to_continue(method):
     options = {"method": method, "tol": 0, "max_passes": 2}
     first = minimize_path(SMALL.X, SMALL.y, l2=[0.1, 0.01, 0.001], rng=0, **options)[0]
     alone = sagopt.minimize(SMALL.X, SMALL.y, l2=0.1, rng=0, **options)
+    if first.method == "newton":  # its steps along a path are not those of a single fit
+        alone = minimize_path(SMALL.X, SMALL.y, l2=[0.1, 0.09, 0.08], rng=0, **options)[0]
     resumed = [
         sagopt.minimize(SMALL.X, SMALL.y, l2=0.1, state=r.state, **options) for r in (first, alone)
     ]

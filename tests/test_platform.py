@@ -6,12 +6,14 @@ import platform
 import shutil
 import subprocess
 import sys
+import sysconfig
 import threading
 import weakref
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import sagopt
 from sagopt._input.options import check_threads
@@ -33,7 +35,7 @@ def test_the_kernels_refuse_to_compile_without_ieee_arithmetic(flag):
 
 
 @needs_gcc
-def test_the_build_drops_fast_math_from_the_callers_flags(tmp_path):
+def test_the_build_keeps_pythons_flags_and_drops_fast_math(tmp_path):
     """setup.py builds a small module in place of the kernels, which would take a minute."""
     pytest.importorskip("Cython")
     kernels = tmp_path / "sagopt/_kernels"
@@ -41,7 +43,9 @@ def test_the_build_drops_fast_math_from_the_callers_flags(tmp_path):
     shutil.copy(ROOT / "setup.py", tmp_path)
     shutil.copy(ROOT / "sagopt/_kernels/ieee.h", kernels)
     (kernels / "core.pyx").write_text(
-        'cdef extern from "ieee.h":\n    pass\n'
+        'cdef extern from "ieee.h":\n    """\n'
+        f"    #if {int('-DNDEBUG' in sysconfig.get_config_var('CFLAGS'))} && !defined NDEBUG\n"
+        '    #error "the flags of Python were dropped"\n    #endif\n    """\n'
         "def nearest(double x):\n    return (x + 6755399441055744.0) - 6755399441055744.0\n"
     )
     flags = "-g0 -Ofast -funsafe-math-optimizations"
@@ -79,6 +83,28 @@ def test_the_default_thread_count_keeps_to_a_cpu_quota(groups, files, cores, tmp
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64), raising=False)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     assert (check_threads(None), check_threads(7)) == (cores, 7)
+    monkeypatch.setenv("PYTHON_CPU_COUNT", "1")
+    assert (check_threads(None), check_threads(7)) == (1, 7)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"l2": 1.0, "penalty_factor": np.full(900, 2.0)}, {"l1": 1e-3}, {"l2": 0}, {"method": "sag"}],
+)
+@pytest.mark.parametrize("rows", [50, 2000])
+def test_a_fit_does_not_need_a_default_integer_of_64_bits(options, rows, monkeypatch):
+    """NumPy 1.26 on Windows has 32."""
+
+    def narrow(*given, arange=np.arange, **named):
+        is_ours = sys._getframe(1).f_globals["__name__"].startswith("sagopt")
+        is_default = is_ours and not named and not any(isinstance(v, float) for v in given)
+        return arange(*given, **named | ({"dtype": np.int32} if is_default else {}))
+
+    rng = np.random.default_rng(0)
+    X, y = sparse.random_array((rows, 900), density=0.02, random_state=rng), rng.normal(size=rows)
+    usual = sagopt.minimize(X, y, "huber", **options, rng=0, tol=1e-4)
+    monkeypatch.setattr(np, "arange", narrow)
+    assert (sagopt.minimize(X, y, "huber", **options, rng=0, tol=1e-4).x == usual.x).all()
 
 
 def test_a_threaded_fit_outlives_the_main_thread():

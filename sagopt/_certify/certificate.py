@@ -10,7 +10,7 @@ from sagopt._certify.face import may_diverge
 from sagopt._certify.gap import estimate_at, gradient_gap
 from sagopt._certify.newton_point import NewtonBound, newton_bound, refined_step
 from sagopt._certify.rounding import rounding_floor, widened
-from sagopt._certify.separation import separating_columns
+from sagopt._certify.separation import intercept_diverges, separating_columns
 from sagopt._memory import TooLargeError
 from sagopt._problem.intercept import profile_intercept
 from sagopt._problem.line import Line
@@ -43,7 +43,7 @@ def certify(
     """
     risk, point = problem.risk, _profiled(given)
     fun = problem.objective(point)
-    target = tol * _least_decrease(problem, point, fun) if tol else 0.0
+    target = tol * _scale(problem, point, fun) if tol else 0.0
     rounding = rounding_floor(problem, point.w, target / 1e4)
     gap = widened(gradient_gap(problem, point, target), rounding)
     found = Certificate(point, point.w, fun, gap, target, rounding)
@@ -53,6 +53,8 @@ def certify(
     if not isinstance(risk, LinearRisk):
         if problem.penalty.any_unconstrained:
             _test_gradient(problem, found, tol)
+    elif intercept_diverges(problem):
+        found.met, found.separating = False, np.zeros(0, np.int64)
     elif math.isfinite(point.size) and (
         problem.penalty.any_unconstrained or (thorough and not found.met)
     ):
@@ -90,6 +92,23 @@ def _profiled(point: Point) -> Point:
     return profile_intercept(point)
 
 
+def _scale(problem: Problem, point: Point, fun: float) -> float:
+    """What tol is a part of: the decrease from the null model, or from a constant if that is less.
+
+    So a column of ones gives the accuracy that an intercept does. A model that cannot beat the
+    constant is held to a part of Pearson's dispersion, which is on the scale of its own residuals.
+    """
+    decrease, constant = _least_decrease(problem, point, fun), problem.constant
+    if constant is None:
+        return decrease
+    has_value = problem.risk.traits.has_value
+    gained = constant.value - fun if has_value else _decrease_by_slopes(problem, point, constant)
+    if gained < decrease / 2:
+        curvature = point.intercept_hessian.trace()
+        gained = max(gained, point.size / curvature / 100) if curvature > 0 else decrease
+    return float(gained) if gained < decrease else decrease
+
+
 def _least_decrease(problem: Problem, point: Point, fun: float) -> float:
     """A lower bound on g(null) - g*, or the rounding error of g(null) if that is larger."""
     if problem.risk.traits.has_value:
@@ -99,28 +118,32 @@ def _least_decrease(problem: Problem, point: Point, fun: float) -> float:
             return decrease
     else:
         rounding = EPS * point.size
-    if not (back := problem.null.w - point.w)[:-1].any():
+    if not (problem.null.x - point.x).any():
         return rounding
-    # On the way back to the null model the slope of g only rises, so over each half of the way
-    # g gains at least half the slope at that half's start.
-    line = Line(problem, point, back)
-    return max((line.first_slope + line.slope(0.5)) / 2, rounding)
+    return max(_decrease_by_slopes(problem, point, problem.null), rounding)
+
+
+def _decrease_by_slopes(problem: Problem, point: Point, start: Point) -> float:
+    """On the way back the slope only rises, so over each half g gains at least half its first."""
+    line = Line(problem, point, start.w - point.w)
+    return (line.first_slope + line.slope(0.5)) / 2
 
 
 def _allow_for_optimal_null(problem: Problem, found: Certificate, tol: float, floor: float) -> None:
     """An optimal null model leaves no decrease to take a part of, so rounding sets the target."""
-    has_value = problem.risk.traits.has_value
-    size = max(abs(problem.null_value) if has_value else found.point.size, problem.baseline)
-    if tol and found.target <= 1e3 * tol * EPS * size:
-        found.target = max(found.target, min(max(100 * floor, EPS * size / 2), tol * size))
+    if problem.risk.traits.has_value:
+        size, whole = abs(found.fun), max(abs(problem.null_value), problem.baseline)
+    else:
+        size, whole = found.point.size, max(problem.null.size, problem.baseline)
+    if tol and found.target <= 1e3 * tol * EPS * whole:
+        is_lost = found.target <= 1e3 * tol * EPS * size  # in the rounding of the objective itself
+        rounding = max(100 * floor, EPS * size / 2 * is_lost)
+        found.target = max(found.target, min(rounding, tol * whole))
     # The null model may fit exactly: to within three roundings of y, whose square is about 10.
     # Only its own rounding counts then, since a wild x has more.
-    if (
-        tol
-        and size <= 100 * floor
-        and size <= 10 * (own := rounding_floor(problem, problem.null.w))
-    ):
-        found.target = max(found.target, 100 * own)
+    if tol and whole <= 100 * floor:
+        own = rounding_floor(problem, problem.null.w)
+        found.target = max(found.target, 100 * own * (whole <= 10 * own))
 
 
 def _try_newton_point(problem: Problem, found: Certificate, tol: float, thorough: bool) -> None:
@@ -155,7 +178,7 @@ def gradient_target(problem: Problem, tol: float) -> float:
     """The estimated gap at a gradient `tol` times the null model's, or at one lost in rounding."""
     if not tol:
         return 0.0
-    null = problem.null
+    null = problem.reference
     rounding = (10 * EPS) ** 2 * problem.risk.p * null.size / (2 * problem.typical_curvature)
     return max(tol**2 * estimate_at(problem, null), rounding)
 

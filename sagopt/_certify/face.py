@@ -7,11 +7,14 @@ import numpy as np
 from sagopt._arrays import EPS, Array, nonzero_lines
 from sagopt._certify import reductions
 from sagopt._certify.rounding import gradient_errors
+from sagopt._datafit.curvature import hessian_bytes
 from sagopt._linalg.factor import Factor, Probe
+from sagopt._memory import TooLargeError, has_room
 from sagopt._problem.problem import Problem
 from sagopt._problem.risk import LinearRisk, Point
 
 LARGEST_FACE = 4096  # coefficients; the Hessian is then 128 MB, and a second or two to factorise
+LARGEST_BYTES = 2**31  # hundreds of classes need a matrix for each pair, however few the columns
 
 
 class Face:
@@ -34,6 +37,8 @@ class Face:
         assert isinstance(risk, LinearRisk)
         self.problem, self.risk, self.point, self.level = problem, risk, point, level
         self.columns, K = nonzero_lines(free), risk.K
+        if (size := hessian_bytes(len(self.columns), K)) > LARGEST_BYTES or not has_room(size):
+            raise TooLargeError("There is no room for the Hessian that a proof needs.")
         penalty, x = problem.penalty.take(self.columns), point.x[self.columns]
         self.places = np.append(self.columns, risk.p)
         self.chosen = np.vstack([free[self.columns], np.full(K, risk.columns.fit_intercept)])

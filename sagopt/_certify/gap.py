@@ -61,11 +61,8 @@ def estimate_gap(problem: Problem, x: Array, r: Array, size: float | None = None
     least = math.inf
     for t, gap in penalty.gaps(x, r, 0.0, columns):
         if t < 1:
-            gap += (
-                (1 - t) ** 2
-                * (problem.null.size if size is None else size)
-                / problem.typical_curvature
-            )
+            size = problem.reference.size if size is None else size
+            gap += (1 - t) ** 2 * size / problem.typical_curvature
         least = min(gap, least)
     return estimate + least
 

@@ -35,8 +35,8 @@ class NewtonBound:
     has_flat_rows: bool = False  # some rows can move without any curvature
     rounding: float = 0.0  # the part of the gap that no method can remove
     least_curvature: float = 1.0  # for columns scaled to a curvature of 1
-    doubtful: Array = field(default_factory=lambda: np.zeros(0, int))  # columns float64 fails on
-    dependent: Array = field(default_factory=lambda: np.zeros(0, int))  # ones equal up to rounding
+    doubtful: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # for float64
+    dependent: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # up to rounding
 
 
 def newton_bound(problem: Problem, point: Point, target: float, thorough: bool) -> NewtonBound:

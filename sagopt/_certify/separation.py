@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
+from scipy.optimize import nnls
 
 from sagopt._arrays import Array, nonzero_lines
 from sagopt._certify import reductions
@@ -12,6 +14,20 @@ from sagopt._problem.problem import Problem
 from sagopt._problem.risk import LinearRisk, Point
 
 TAIL = 1e-4  # a row whose derivative is this part of the null model's may be running off
+
+
+def intercept_diverges(problem: Problem) -> bool:
+    """Whether the intercept alone is such a direction, as when every count is zero."""
+    risk = problem.risk
+    if not (isinstance(risk, LinearRisk) and risk.columns.fit_intercept and risk.K == 1):
+        return False
+    gradient, scale = problem.null.intercept_gradient
+    if abs(gradient[0]) < scale / 2 or not risk.may_recede:  # the rows' derivatives balance
+        return False
+    origin, direction = risk.evaluate(risk.zeros()), risk.zeros()
+    direction[-1] = -np.sign(origin.intercept_gradient[0] + gradient) or np.sign(problem.null.w[-1])
+    rows = risk.reduce(reductions.escape, origin, direction=direction)
+    return bool(rows["along"] and not rows["against"])
 
 
 def separating_columns(problem: Problem, point: Point, step: Array | None) -> Array | None:
@@ -40,14 +56,31 @@ def _candidates(
     yield np.vstack([np.where(squares > 0, squares**-0.5, 0.0) * signs, np.zeros(risk.K)])
 
     # What is left of w, or of the step, among the directions that move only rows on a tail.
-    free = penalty.unconstrained & penalty.free_set(point.x).any(axis=1, keepdims=True)
-    free = free & np.ones(risk.K, bool)
+    free = penalty.unconstrained & np.ones((risk.p, risk.K), bool)
+    if risk.K > 1 or not fits(free):
+        free &= penalty.free_set(point.x).any(axis=1, keepdims=True)
     if not fits(free):
         free = choose_face(problem, point, thorough=False)[0]
-    face = Face(problem, point, free, np.zeros(free.shape), TAIL * math.sqrt(problem.null.size))
+    face = Face(
+        problem, point, free, np.zeros(free.shape), TAIL * math.sqrt(problem.reference.size)
+    )
     factor = face.factor
     for source in (point.w, step) if factor.null.size else ():
         if source is not None:
-            values = factor.null @ face.inverse(source)[factor.owners]
+            values = face.inverse(source)
+            if penalty.bounded and risk.K == 1:
+                values = _nearest_in_cone(face, values)
+            values = factor.null @ values[factor.owners]
             parts = np.abs(values) * np.sqrt(factor.sizes)
             yield face.direction(values * ((parts > 1e-13 * parts.max()) | (factor.sizes == 0)))
+
+
+def _nearest_in_cone(face: Face, values: Array) -> Array:
+    """The nearest null direction that the bounds allow, through the dual of that projection."""
+    ones, penalty = np.ones((face.risk.p, 1)), face.problem.penalty
+    signs = face.coordinates(np.vstack([penalty.recede(ones) + penalty.recede(-ones), 0.0]))
+    scales = np.sqrt(np.where(face.factor.sizes > 0, face.factor.sizes, 1.0))
+    Q, scaled = np.linalg.qr(face.factor.null * scales[:, None])[0], values * scales
+    with suppress(RuntimeError, ValueError):  # it ran out of iterations, or the step is not finite
+        scaled = scaled + signs * nnls(Q.T * signs, -Q.T @ scaled)[0]
+    return Q @ (Q.T @ scaled) / scales

@@ -68,6 +68,16 @@ class ClassCurvature(Curvature):
         return from_pairs(design.weighted_gram(weights, len(later)) / design.n, K)
 
 
+def class_pairs(K: int) -> int:
+    return max(1, K * (K - 1) // 2)
+
+
+def hessian_bytes(p: int, K: int, rows: int = 0) -> int:
+    """The memory of summing and factorising a Hessian, with a curvature kept for so many rows."""
+    pairs = class_pairs(K)
+    return 8 * (pairs * (p + 8) * (4 * p + 160) + 3 * (K * (p + 1)) ** 2 + rows * (pairs + K))
+
+
 def from_pairs(pairs: Array, K: int) -> Array:
     """The Hessian in all of w, from one matrix for each pair of classes; see _kernels/terms.pxi.
 

@@ -68,6 +68,16 @@ class Separable(Datafit):
     def unit_curvature(self) -> Curvature:
         return Curvature(self.weighted(np.ones((self.n, 1))))
 
+    def reweighted(self, u: Array, derivatives: Array, band: float) -> Array:
+        """|derivative / residual| within the band, and falling as a barrier's curvature beyond.
+
+        This is affine scaling (Coleman and Li 1992), for a loss that is nearly an absolute value.
+        """
+        u = u if self.offsets is None else u + self.offsets[:, None]
+        r = np.abs(u - self.y.reshape(self.n, -1)[:, :1]) + 1e-300
+        h = np.abs(derivatives) / (r * np.maximum(1, r / band))
+        return np.minimum(h, (self.traits.curvature_bound or math.inf) * self.unit_curvature.h)
+
     def raise_faults(self) -> None:
         """Raise whatever went wrong with the loss inside the last kernel."""
         self.loss.raise_pending()

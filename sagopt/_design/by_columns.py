@@ -45,7 +45,7 @@ class ColumnStore:
             lines = self.values[: starts[-1]].reshape(-1, source.n)
             self._transpose(new, lines[count:])
             self.lines = Matrix(lines.shape, source.pool, lines)
-        self.slots[new], self.starts = np.arange(count, count + len(new)), starts
+        self.slots[new], self.starts = count + np.arange(len(new), dtype=np.int64), starts
 
     def _gather(self, new: Array, ends: Array) -> None:
         source, numbers = self.source, np.full(self.source.p, -1, np.int32)
@@ -153,9 +153,8 @@ class ColumnDesign(Design):
     @cached_property
     def _by_rows(self) -> Matrix:
         lines, starts = self.store.lines, np.append(0, self.counts.cumsum())
-        at = np.arange(starts[-1]) + np.repeat(
-            self.store.starts[self.slots] - starts[:-1], self.counts
-        )
+        at = np.arange(starts[-1], dtype=np.int64)
+        at += np.repeat(self.store.starts[self.slots] - starts[:-1], self.counts)
         arrays = self.store.values[at], self.store.places[at], starts
         A = csr_array(arrays, shape=(self.p, self.n)).tocsc()
         return Matrix((self.n, self.p), lines.pool, A.data, A.indices.astype(np.int32), A.indptr)

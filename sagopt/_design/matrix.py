@@ -123,13 +123,13 @@ class Matrix:
         size, purpose = self.values.size, ("A float32 copy of X", "")
         if not self.sparse:
             if self.values.itemsize == 4:
-                return self, np.arange(self.p)
+                return self, np.arange(self.p, dtype=np.int64)
             require_memory(4 * size, *purpose)
             values: Array = np.empty(self.values.shape, np.float32)
             for piece in slices(0, self.n, self.work()):
                 block = self.values[piece]
                 values[piece] = block if self.center is None else block - self.center
-            return Matrix((self.n, self.p), self.pool, values), np.arange(self.p)
+            return Matrix((self.n, self.p), self.pool, values), np.arange(self.p, dtype=np.int64)
         # A stable argsort would take ten times as long.
         keys = np.rint((1 - densities) * self.n).astype(np.int64) * self.p + np.arange(self.p)
         order = np.sort(keys)[: max(np.count_nonzero(densities), 1)] % self.p

@@ -10,6 +10,7 @@ import numpy as np
 
 from sagopt._arrays import CANCELLATION, Array
 from sagopt._cached import cached_property
+from sagopt._datafit.curvature import hessian_bytes
 from sagopt._datafit.separable import separable, traits_of
 from sagopt._design.base import Columns, Moments
 from sagopt._distributed import tasks
@@ -18,7 +19,6 @@ from sagopt._distributed.rounds import Rounds
 from sagopt._input.targets import encode_labels
 from sagopt._problem.local import best_constant
 from sagopt._problem.risk import Damping, LinearRisk, Means, Point, Segment, extrapolated
-from sagopt._solvers.costs import hessian_bytes
 from sagopt._threads.pool import Pool
 from sagopt.losses._audit import Sample, audit_of
 from sagopt.losses._contract import Loss
@@ -84,10 +84,12 @@ class ChunkedRisk(LinearRisk):
         return means
 
     def _second_order(self, point: Point, damping: Damping) -> Array:
-        """It came with the point, if the radius was foreseen."""
-        if not (isinstance(point, ChunkedPoint) and point.radius == damping.radius):
-            point = self.evaluate(point.w, damping.radius)
-        return point.means["second"]
+        """It came with the point, if the damping was foreseen."""
+        if isinstance(point, ChunkedPoint) and point.radius == damping.radius and not damping.band:
+            return point.means["second"]
+        return self.reduce(tasks.evaluate, point, damping=damping, whole=self.sends_hessian)[
+            "second"
+        ]
 
     def hessian(self, point: Point, damping: Damping) -> Array:
         return self._second_order(point, damping).copy()
@@ -145,8 +147,8 @@ class ChunkedPoint(Point):
 
     @cached_property
     def means(self) -> Means:
-        risk = self.risk
-        return risk.reduce(tasks.evaluate, self, radius=self.radius, whole=risk.sends_hessian)
+        risk, damping = self.risk, None if self.radius is None else Damping(self.radius)
+        return risk.reduce(tasks.evaluate, self, damping=damping, whole=risk.sends_hessian)
 
     @property
     def intercept_gradient(self) -> tuple[Array, float]:  # type: ignore[override]

@@ -112,14 +112,14 @@ def reduce_chunk(
     return means | {"reading": reading}
 
 
-def evaluate(point: LocalPoint, radius: float | None, whole: bool) -> Means:
-    """All that a `Point` has. With a `radius`, also the `whole` Hessian or else its moments."""
+def evaluate(point: LocalPoint, damping: Damping | None, whole: bool) -> Means:
+    """All that a `Point` has. With `damping`, also the `whole` Hessian or else its moments."""
     risk, (b_gradient, b_scale) = point.risk, point.intercept_gradient
     means: Means = {"value": point.value, "gradient": point.gradient, "size": point.size}
     means |= {"b_gradient": b_gradient, "b_scale": b_scale, "b_hessian": point.intercept_hessian}
-    if radius is not None:
+    if damping is not None:
         second = risk.hessian if whole else risk.hessian_moments
-        means["second"] = np.asarray(second(point, Damping(radius)))
+        means["second"] = np.asarray(second(point, damping))
     if risk.loss.needs_audit:
         means["sample"] = risk.sample(point)
     return means

@@ -24,6 +24,11 @@ def check_matrix(X: Any, pool: Pool, first_row: int = 0, names: list[Any] | None
     """
     if names is None and (names := column_names(X)) is not None:
         X = from_frame(X, names, first_row)
+    if hasattr(X, "matvec"):
+        raise TypeError(
+            f"X is a linear operator ({type(X).__name__}), but a fit needs its rows. Pass an array "
+            "or a SciPy sparse matrix."
+        )
     if not sp.issparse(X):
         X = as_array(X, "X", first_row)
     _check_shape(X.shape)
@@ -47,7 +52,8 @@ def check_matrix(X: Any, pool: Pool, first_row: int = 0, names: list[Any] | None
 
 def _check_shape(shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
-        remedy = "For a single column, use X.reshape(-1, 1)." if len(shape) == 1 else "Reshape it."
+        remedies = "Pass an array or a sparse matrix.", "For a single column, use X.reshape(-1, 1)."
+        remedy = remedies[len(shape)] if len(shape) < 2 else "Reshape it."
         raise ValueError(
             f"X must have two dimensions, rows by columns, but has shape {shape}. {remedy}"
         )

@@ -121,7 +121,7 @@ def _rebuilt(X: Any, n: int, p: int) -> Any:
                 raise refuse_structure("`rows` and `data` differ in length")
             values = _values(np.array([value for row in X.data for value in row], X.dtype), 1)
             columns = np.array([column for row in X.rows for column in row], np.int64)
-            rows = np.repeat(np.arange(n), lengths)
+            rows = np.repeat(np.arange(n, dtype=np.int64), lengths)
         case "dok":
             values = _values(np.array(list(X.values()), X.dtype), 1)
             rows, columns = np.array(list(X.keys()), np.int64).reshape(-1, 2).T

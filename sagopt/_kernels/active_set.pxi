@@ -1,5 +1,5 @@
-# A primal active-set method for a quadratic under an L1 penalty and bounds (Nocedal and Wright 2006,
-# section 16.5).
+# A primal active-set method for a quadratic under an L1 penalty and bounds (Nocedal and Wright
+# 2006, section 16.5).
 #
 # A penalty table has a line for each entry of x: its ridge, lasso, lower bound and upper bound.
 

@@ -58,7 +58,7 @@ def _factorise(A: Array) -> bool:
 def pivoted_cholesky(A: Array, tolerance: float) -> tuple[Array, Array, int]:
     """L, an order and a rank, with A[order][:, order] = L L^T but for pivots under `tolerance`."""
     size = len(A)
-    L, order, rank = np.zeros((size, size)), np.arange(size), 0
+    L, order, rank = np.zeros((size, size)), np.arange(size, dtype=np.int64), 0
     while len(A) > WHOLE:  # A is the Schur complement of the columns so far
         panel, pivots = _pivoted_panel(A, tolerance)
         moved = np.append(pivots, np.delete(np.arange(len(A)), pivots))

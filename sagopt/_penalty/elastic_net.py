@@ -167,10 +167,8 @@ class ElasticNet(Penalty):
             return
         if l2:
             gap = core.elastic_net_gap(x, r, 1.0, l2, l1)
-            yield (
-                1.0,
-                core.widened(gap, (error / math.sqrt(2 * l2)) ** 2 if error < 1e100 else math.inf),
-            )
+            spread = error / math.sqrt(2 * l2)
+            yield 1.0, core.widened(gap, spread * spread)
         if l1:
             t = self.dual_scale(r, error)
             gap = core.elastic_net_gap(x, r, t * (1 - EPS), l2, l1)

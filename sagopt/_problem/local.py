@@ -63,6 +63,9 @@ class LocalRisk(LinearRisk):
         if self.traits.least_squares:
             return self.datafit.unit_curvature
         damped = self.datafit.damped(point.curvature, point.derivatives, damping.radius)
+        if damping.band:
+            floors = self.datafit.reweighted(point.u, point.derivatives, damping.band)
+            np.maximum(damped.h, floors, out=damped.h)
         if damping.secants is not None:
             np.maximum(damped.h, damping.secants, out=damped.h)
         return damped

@@ -10,6 +10,7 @@ from sagopt._arrays import Array
 from sagopt._cached import cached_property
 from sagopt._penalty.base import Penalty
 from sagopt._problem.risk import Point, Risk
+from sagopt._result import Deferred
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +44,13 @@ class Layout:
         # A shift common to all classes changes nothing, so choose intercepts that sum to zero.
         intercept = float(w[-1, 0]) if w.shape[1] == 1 else w[-1] - w[-1].mean()
         if self.kept is None:
-            x = w[:-1].copy()
-        else:
-            x = np.zeros((self.x_shape[0], w.shape[1]))
-            x[self.kept], x[self._held[0]] = w[:-1], self._held[1]
-        return {"x": x.reshape(self.x_shape), "intercept": intercept}
+            return {"x": w[:-1].reshape(self.x_shape).copy(), "intercept": intercept}
+        return {"x": Deferred(self._scattered, w[:-1].copy()), "intercept": intercept}
+
+    def _scattered(self, kept: Array) -> Array:
+        x = np.zeros((self.x_shape[0], kept.shape[1]))
+        x[self.kept], x[self._held[0]] = kept, self._held[1]
+        return x.reshape(self.x_shape)
 
     def name(self, columns: Array) -> str:
         numbers = [str(j) for j in (columns if self.kept is None else self.kept[columns])]
@@ -63,7 +66,9 @@ class Problem:
     """Minimise the risk plus the penalty.
 
     `null` is the null model, from which progress is measured: x as near zero as the bounds allow,
-    with the best intercept and the best coefficients for the unpenalised columns.
+    with the best intercept and the best coefficients for the unpenalised columns. Without an
+    intercept, or with bounds that exclude zero, it can be absurdly bad. Then `constant` is the best
+    constant prediction, which need not be feasible, and serves only as a measure.
     """
 
     risk: Risk
@@ -71,11 +76,12 @@ class Problem:
     null: Point
     layout: Layout = field(default=Layout(()))
     baseline: float = 0.0  # the size of the objective before unpenalised columns were fitted
+    constant: Point | None = None
 
     def at(self, l2: float, l1: float) -> "Problem":
         """The same data and null model under a penalty of other strengths."""
         penalty = self.penalty.scaled(l2, l1)
-        return Problem(self.risk, penalty, self.null, self.layout, self.baseline)
+        return Problem(self.risk, penalty, self.null, self.layout, self.baseline, self.constant)
 
     def objective(self, point: Point) -> float:
         return float(point.value + self.penalty.value(point.x))
@@ -85,11 +91,18 @@ class Problem:
         return self.null.value if self.penalty.allows_zero else self.objective(self.null)
 
     @cached_property
+    def reference(self) -> Point:
+        """The null model or the constant, whichever has the smaller derivatives."""
+        if self.constant is None or self.null.size <= self.constant.size:
+            return self.null
+        return self.constant if math.isfinite(self.constant.size) else self.null
+
+    @cached_property
     def typical_curvature(self) -> float:
         """Of a row's loss in its prediction."""
         if (bound := self.risk.traits.curvature_bound) is not None:
             return bound
-        mean = float(self.null.intercept_hessian[0, 0])
+        mean = float((self.constant or self.null).intercept_hessian[0, 0])
         return mean if 0 < mean < math.inf else 1.0
 
     def move(self, w: Array, step: Array) -> Array:

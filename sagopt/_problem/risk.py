@@ -31,6 +31,7 @@ class Damping:
 
     radius: float  # no row alone may ask its prediction to move further
     secants: Array | None = None  # mean curvatures over recent steps that proved too long
+    band: float = 0.0  # residuals within this get the weights of reweighted least squares
 
 
 class Risk:

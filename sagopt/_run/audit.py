@@ -1,12 +1,13 @@
-"""Keep a result honest if the audit of a user's loss finds a fault."""
+"""Keep a result honest if its loss has a fault, or does not do what it is meant to."""
 
 import math
 from functools import partial
 
 import numpy as np
 
+from sagopt._problem.local import LocalPoint
 from sagopt._problem.problem import Problem
-from sagopt._problem.risk import LinearRisk, Point
+from sagopt._problem.risk import LinearRisk, Means, Point
 from sagopt._result import Result, Status
 from sagopt.losses._audit import Sample, audit_of, examination
 from sagopt.losses._examine import Fault, Finding
@@ -38,6 +39,34 @@ def amend(result: Result, problem: Problem, point: Point) -> None:
             result.message = f"Did not converge. {overflow}"
         elif finding := examination(loss, sample, u).wrong_curvature():
             result.message += f" {finding.text}"
+
+
+def missed_level(problem: Problem, point: Point) -> str:
+    """A message if a smoothed pinball loss is rounded so widely that it fits another quantile."""
+    risk = problem.risk
+    if not isinstance(risk, LinearRisk) or (level := risk.loss.pinball_level) is None:
+        return ""
+    rows = risk.reduce(_coverage, point, level=level)
+    noise = math.sqrt(rows["squares"] / risk.n)
+    if abs(rows["miss"]) <= max(min(0.02, level / 5, (1 - level) / 5), 3 * noise):
+        return ""
+    return (
+        f" But the fit misses its level: {rows['below']:.1%} of the targets lie below it, not "
+        f"{level:.1%}. The width of {risk.loss.name} swamps the residuals, so narrow it."
+    )
+
+
+def _coverage(point: LocalPoint, level: float) -> Means:
+    """The targets below the fit, and how the exact pinball's derivatives differ from the loss's."""
+    fit = point.risk.datafit
+    u = point.u[:, 0] if fit.offsets is None else point.u[:, 0] + fit.offsets
+    below = (1 + np.sign(u - fit.y.reshape(fit.n, -1)[:, 0])) / 2
+    misses = fit.weighted(below - level) - point.derivatives[:, 0]
+    return {
+        "below": fit.weighted(below).mean(),
+        "miss": misses.mean(),
+        "squares": np.mean(misses**2),
+    }
 
 
 def _retract(result: Result, finding: Finding) -> None:

@@ -18,7 +18,7 @@ from sagopt._input.options import Options
 from sagopt._problem.problem import Problem
 from sagopt._problem.risk import Point
 from sagopt._result import ConvergenceWarning, Result, Status, held_warnings
-from sagopt._run.audit import amend, is_hopeless
+from sagopt._run.audit import amend, is_hopeless, missed_level
 from sagopt._run.policy import Run, advance
 from sagopt._run.report import describe
 from sagopt._run.resume import capture
@@ -79,7 +79,9 @@ def finish(run: Run, started: float) -> tuple[Result, Point]:
     result = _result(status, run, found, nit)
     result["history"] = None if history is None else history.arrays()
     amend(result, problem, found.point)
-    if result.status in _FAILURES or (result.status == Status.MAX_PASSES and options.tol > 0):
+    result.message += (caveat := missed_level(problem, found.point) if result.success else "")
+    ran_out = result.status == Status.MAX_PASSES and options.tol > 0
+    if result.status in _FAILURES or ran_out or caveat:
         if (held := held_warnings.get()) is None:
             warnings.warn(result.message, ConvergenceWarning, stacklevel=_callers_level())
         else:

@@ -35,8 +35,13 @@ def _ending(status: Status, solver: Solver[Any], found: Certificate, nit: int) -
                 )
             return f"Diverged after {nit} passes of {solver.method}, so x is not a solution. {cure}"
         case Status.NO_MINIMIZER:
+            if found.separating is not None and not found.separating.size:
+                return (
+                    "No minimiser exists: the objective keeps falling as the intercept grows, as "
+                    "it does when every count is zero or every proportion is one. Check y."
+                )
             where = "x"
-            if found.separating is not None and found.separating.size:
+            if found.separating is not None:
                 where += f" in {problem.layout.name(found.separating)}"
             cure = "Penalise or bound those columns" if problem.penalty.options else "Set l2 > 0"
             return (

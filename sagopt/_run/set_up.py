@@ -55,12 +55,14 @@ def set_up(
     if (kept := layout.kept) is not None:
         layout, penalty = replace(layout, given=penalty), penalty.take(kept)
 
-    w = risk.zeros()
-    w[:-1] = penalty.project(w[:-1])
+    w, constant = risk.zeros(), risk.zeros()
+    w[:-1], constant[-1] = penalty.project(w[:-1]), risk.guess_intercept()
     if risk.columns.fit_intercept:
-        w[-1] = risk.guess_intercept()
+        w[-1] = constant[-1]
         w[-1] -= 0.0 if penalty.allows_zero else column_dots(risk.columns.means, w[:-1])
     problem = Problem(risk, penalty, profile_intercept(risk.evaluate(w, risk.first_radius)), layout)
+    if (w != constant).any():
+        problem = replace(problem, constant=risk.evaluate(constant))
     return _fit_unpenalised(problem, penalty) if np.any(penalty.factors == 0) else problem
 
 

@@ -34,7 +34,8 @@ class Stopping:
             self.goal = gradient_target(problem, tol**1.5 if self.is_too_wide else tol)
         elif tol and risk.traits.has_value:
             # A guess, until the first certificate shows how far the objective really falls.
-            self.goal = tol * abs(problem.null_value - (risk.infimum or 0.0)) / 2
+            value = min(problem.null_value, (problem.constant or problem.null).value)
+            self.goal = tol * abs(value - (risk.infimum or 0.0)) / 2
         elif start[:-1].any():
             self.goal = math.inf  # a warm start may be good enough already, so check at once
         self.passes = self.waited = self.failures = 0

@@ -7,6 +7,8 @@ path that it belongs to.
 import math
 
 from sagopt._arrays import CANCELLATION, dot
+from sagopt._datafit.curvature import class_pairs, hessian_bytes
+from sagopt._design.matrix import Matrix
 from sagopt._problem.local import LocalRisk
 
 LARGEST_HESSIAN = 4096  # coefficients
@@ -23,20 +25,10 @@ def pass_work(risk: LocalRisk) -> float:
     return 3e5 + risk.n * (70 + (0.8 if entries == risk.p else 1.5) * entries * risk.K)
 
 
-def class_pairs(K: int) -> int:
-    return max(1, K * (K - 1) // 2)
-
-
 def hessian_work(risk: LocalRisk) -> float:
     """The cost of summing a Hessian. Each further pair of classes needs a weight and a call."""
     pairs = class_pairs(risk.K)
     return risk.n * (pairs * risk.design.gram_work + 20 * (pairs - 1))
-
-
-def hessian_bytes(p: int, K: int, rows: int = 0) -> int:
-    """The memory of a Newton method that keeps a curvature for so many rows."""
-    pairs = class_pairs(K)
-    return 8 * (pairs * (p + 8) * (4 * p + 160) + 3 * (K * (p + 1)) ** 2 + rows * (pairs + K))
 
 
 def solve_work(size: int, smooth: bool) -> float:
@@ -49,11 +41,16 @@ def descent_work(entries: float) -> float:
     return DESCENT_OVERHEAD + DESCENT_EPOCHS * 2 * entries
 
 
+def fits_hessian(matrix: Matrix, p: int, K: int, rows: int = 0) -> bool:
+    """Whether one in p columns is of a modest size for this data, and there is room for it."""
+    size = hessian_bytes(p, K, rows)
+    is_modest = (p + 1) * K <= LARGEST_HESSIAN and size <= max(2**30, 2 * matrix.values.nbytes)
+    return is_modest and matrix.has_room(size)
+
+
 def cholesky_passes(risk: LocalRisk, smooth: bool, fits: int = 1) -> float:
     """A run that keeps its Hessian sums the rows a few times, and solves about a dozen times."""
-    size, matrix = hessian_bytes(risk.p, risk.K, risk.n), risk.rows.matrix
-    is_modest = size <= max(2**30, 2 * matrix.values.nbytes)
-    if (risk.p + 1) * risk.K > LARGEST_HESSIAN or not (is_modest and matrix.has_room(size)):
+    if not fits_hessian(risk.rows.matrix, risk.p, risk.K, risk.n):
         return math.inf
     hessians, solves = 3.0 if risk.K == 1 else 5.0, 12.0  # pairs of classes go stale sooner
     if quadratic := risk.traits.least_squares:

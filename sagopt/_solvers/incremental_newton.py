@@ -12,7 +12,7 @@ import numpy as np
 
 from sagopt._arrays import Array, column_dots, dot, largest
 from sagopt._certify.gap import estimate_gap
-from sagopt._datafit.curvature import from_pairs
+from sagopt._datafit.curvature import class_pairs, from_pairs, hessian_bytes
 from sagopt._input.options import Options
 from sagopt._kernels import core
 from sagopt._memory import require_memory
@@ -52,14 +52,16 @@ class IncrementalNewton(Solver[Models]):
         assert isinstance(risk, LocalRisk)
         self.risk, self.design, size = risk, risk.rows, (risk.p + 1) * risk.K
         require_memory(
-            costs.hessian_bytes(risk.p, risk.K, risk.n),
+            hessian_bytes(risk.p, risk.K, risk.n),
             f"method='incremental-newton', with its Hessian of {size} x {size},",
             "It suits narrow data. Use method='auto' or 'point-saga'.",
         )
         # Rows are taken in short runs: long enough to read fast, short enough to mix. A loss in
         # Python is called once for each run.
-        longest = 4096 if risk.loss.holds_gil else min(256, 2**14 / self.design.row_work)
-        self.run_length = int(np.clip(risk.n / 256, 1, max(longest, 1)))
+        lengths = (
+            (512, 4096) if risk.loss.holds_gil else (1, min(256, 2**14 / self.design.row_work))
+        )
+        self.run_length = max(int(np.clip(risk.n / 256, *lengths)), 1)
         self.runs = np.arange(0, risk.n, self.run_length, dtype=np.int64)
         self.grams: list[core.Gram] = []  # one for each thread
 
@@ -74,12 +76,10 @@ class IncrementalNewton(Solver[Models]):
     def _row_work(self, redone: float) -> float:
         """The cost of refreshing a row, if this part of the curvatures is updated."""
         K = self.risk.K
-        return (
-            2 * self.design.matrix.work(K) + redone * costs.class_pairs(K) * self.design.gram_work
-        )
+        return 2 * self.design.matrix.work(K) + redone * class_pairs(K) * self.design.gram_work
 
     def blank(self) -> Models:
-        risk, pairs = self.risk, costs.class_pairs(self.risk.K)
+        risk, pairs = self.risk, class_pairs(self.risk.K)
         return Models(
             w=risk.zeros(),
             c=np.zeros((risk.n, risk.K)),

@@ -10,6 +10,7 @@ and Marquardt but row by row: see `Damping`.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -79,13 +80,18 @@ class ProxNewton(Solver[NewtonState]):
             damping.secants = 0.1 * damping.secants
         if t >= 0.5:
             damping.radius = _grown(damping.radius, t)
+            damping.band /= 4 if t >= 1 else 2
             return
         scale = abs(line.start.value) if self.risk.traits.has_value else line.start.size
-        if t > 0 and -first > 1e3 * EPS * scale:  # or else rounding is to blame
-            damping.radius = min(damping.radius, 4 * t * line.segment.largest_change())
-            if (secants := line.segment.secants(min(1.0, 4 * t))) is not None:
-                earlier = 0.0 if damping.secants is None else damping.secants
-                damping.secants = np.maximum(secants, earlier)
+        if not (t > 0 and -first > 1e3 * EPS * scale):
+            return  # rounding is to blame
+        if not self.risk.traits.unitless:  # a loss of the residual bends most at the target
+            damping.band = damping.band * (1 if t > 0.2 else 3) or self.risk.unit
+            return
+        damping.radius = min(damping.radius, 4 * t * line.segment.largest_change())
+        if (secants := line.segment.secants(min(1.0, 4 * t))) is not None:
+            earlier = 0.0 if damping.secants is None else damping.secants
+            damping.secants = np.maximum(secants, earlier)
 
     def _judge(
         self, state: NewtonState, here: Point, there: Point, direction: Direction, t: float
@@ -171,7 +177,7 @@ class ProxNewton(Solver[NewtonState]):
         state = self.state_at(last.solution)
         if isinstance(last.solver, ProxNewton):
             radius = max(state.damping.radius, last.state.damping.radius)
-            state.damping = Damping(radius, last.state.damping.secants)
+            state.damping = replace(last.state.damping, radius=radius)
             if last.solver.name == self.name:
                 self.subproblem.inherit(state, last.solver.subproblem, last.state.memory)
         if not self.subproblem.is_exact:
@@ -181,7 +187,12 @@ class ProxNewton(Solver[NewtonState]):
     def is_valid(self, state: NewtonState) -> bool:
         radius, secants = state.damping.radius, state.damping.secants
         fits = secants is None or (secants.shape == (self.risk.n, 1) and secants.min() >= 0)
-        return bool(radius > 0 and fits and self.subproblem.is_valid(state.memory))
+        return bool(
+            radius > 0
+            and state.damping.band >= 0
+            and fits
+            and self.subproblem.is_valid(state.memory)
+        )
 
 
 def _grown(radius: float, t: float) -> float:

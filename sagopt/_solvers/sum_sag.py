@@ -24,7 +24,7 @@ class SumSag(Explicit):
         check_replay_range(options, batches, "row" if options.batch_size == 1 else "batch")
         L = safe_L = None
         if risk.lipschitz is not None:
-            firsts = np.arange(0, risk.n, options.batch_size)
+            firsts = np.arange(0, risk.n, options.batch_size, dtype=np.int64)
             constants = np.maximum.reduceat(risk.lipschitz, firsts)
             if options.sampling == "importance":
                 constants = self.use_importance(constants)

@@ -11,10 +11,14 @@ from threadpoolctl import LibController, ThreadpoolController
 
 
 def usable_cores() -> int:
-    """The least that the affinity mask, the control groups, OMP_NUM_THREADS and BLAS allow."""
+    """The least that the affinity mask, the control groups, the environment and BLAS allow."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    limits = [cores or 1, _quota(), int(asked) if asked.isdecimal() else 0]
+    limits = [cores or 1, _quota()]
+    if hasattr(os, "process_cpu_count"):  # it heeds -X cpu_count
+        limits.append(os.process_cpu_count())
+    for variable in ("OMP_NUM_THREADS", "PYTHON_CPU_COUNT"):
+        asked = os.environ.get(variable, "").partition(",")[0].strip()
+        limits.append(int(asked) if asked.isdecimal() else 0)
     limits += [library.num_threads for library in _blas_libraries()]  # as threadpool_limits sets
     return min(filter(None, limits))
 

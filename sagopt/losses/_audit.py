@@ -9,7 +9,7 @@ import numpy as np
 from sagopt._arrays import Array, sample_rows
 from sagopt.losses._contract import Loss
 from sagopt.losses._examine import Examination, Fault
-from sagopt.losses._places import extreme_rows, spread
+from sagopt.losses._places import USUAL_PREDICTIONS, extreme_rows, spread
 
 _MOST = 256  # rows in a sample
 _LINES = 12  # rows whose loss is followed over a range of predictions
@@ -53,7 +53,7 @@ class Audit:
     def __init__(self, loss: Loss, sample: Sample) -> None:
         self.covered: Array | None = None  # the predictions of the last fit that was examined
         first = examination(loss, sample, sample.start)
-        self.finding = first.wrong_derivative() or first.fall()
+        self.finding = first.wrong_derivative() or first.fall() or _afield(loss, sample).fall()
 
     @property
     def is_wrong(self) -> bool:
@@ -70,6 +70,16 @@ class Audit:
 def _scale(loss: Loss, sample: Sample, u: Array) -> float:
     unit = 1.0 if loss.unitless else spread(sample.y.reshape(len(u), -1)[:, 0]) or 1.0
     return max(unit, spread(u))
+
+
+def _afield(loss: Loss, sample: Sample) -> Examination:
+    """A proof needs convexity where the fit never goes, so also try `check_loss`'s predictions."""
+    y = np.unique(sample.y, axis=0)
+    y = y[np.unique(np.r_[extreme_rows(y), len(y) // 2])]
+    lines = np.tile(USUAL_PREDICTIONS, (len(y), 1))
+    if not loss.unitless:  # and the same about the targets
+        lines, y = np.r_[lines, lines + y.reshape(len(y), -1)[:, :1]], np.r_[y, y]
+    return Examination(loss, 1.0, lines, y, lines[:, len(USUAL_PREDICTIONS) // 2], y)
 
 
 def examination(loss: Loss, sample: Sample, u: Array) -> Examination:

@@ -155,6 +155,10 @@ class SmoothedQuantile(_Scalar):
     def curvature(self) -> float:
         return 0.25 / float(self.width)
 
+    @property
+    def pinball_level(self) -> float:
+        return float(self.level)
+
     def infimum(self, y: Array) -> float:
         level = float(self.level)
         return float(self.width) * float(entr(level) + entr(1 - level))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sagopt._arrays import Array
 from sagopt.losses._contract import METHODS, Loss
 from sagopt.losses._examine import Examination, Fault
-from sagopt.losses._places import place, usual_targets
+from sagopt.losses._places import USUAL_PREDICTIONS, place, usual_targets
 from sagopt.losses._registry import resolve
 
 _NEAR = 4.0
@@ -32,9 +32,9 @@ def check_loss(
     """
     checked = resolve(loss)
     if checked.multinomial:
-        return  # it cannot be subclassed, and a user's loss is always scalar
+        return  # its methods cannot be overridden, and a user's loss is always scalar
     if predictions is None:
-        predictions = np.r_[np.arange(-400, 401) / 100, np.arange(-120, 121) / 4]
+        predictions = USUAL_PREDICTIONS
     u = np.unique(_as_places(predictions, "predictions", 1))
     declared = targets is not None or checked.two_class or hasattr(checked.source, "check_targets")
     ys = usual_targets(checked.source, checked.columns) if targets is None else targets

@@ -99,6 +99,7 @@ class Loss:
         self.unitless |= getattr(source, "prediction", None) is not None
         self.has_value = getattr(source, "value", None) is not None
         self.least_squares = self.has_value and _claim(source, "least_squares") is True
+        self.pinball_level = _claim(source, "pinball_level")
         self.has_infimum = self.has_value and callable(_claim(source, "infimum"))
         self.functions = [self._function(order) for order in range(len(METHODS))]
         self.holds_gil = any(isinstance(f, core.Callback) for f in self.functions)

@@ -8,6 +8,7 @@ import numpy as np
 from sagopt._arrays import Array, golden_fractions
 
 _DISTANCES = np.array([0.07, -0.3, 0.9, -1.7, 3.1, -6.1, 17.0, -0.07, 0.3, -0.9, 1.7, -3.1, -17.0])
+USUAL_PREDICTIONS = np.union1d(np.arange(-400, 401) / 100, np.arange(-120, 121) / 4)
 
 
 def place(u: float, y: Array | float) -> str:

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 from known_optima import METHODS, dense_and_sparse, every_method, sample
 from pytest import importorskip
+from scipy.sparse.linalg import aslinearoperator
 
 from sagopt import minimize, minimize_path, minimize_sum
 
@@ -377,3 +378,13 @@ def test_minimize_path_checks_its_data_and_every_penalty():
         minimize_path(spoiled(X, (7, 2), math.nan), y, l2=[1, 0.1])
     with pytest.raises(ValueError, match="l2 must be"):
         minimize_path(X, y, l2=[1, -1])
+
+
+def test_a_linear_operator_is_not_told_to_reshape():
+    with pytest.raises(TypeError, match=r"linear operator.*needs its rows"):
+        minimize(aslinearoperator(np.eye(4)), [0, 1, 0, 1])
+
+
+def test_an_unknown_option_of_a_path_names_the_public_function():
+    with pytest.raises(TypeError, match=r"^minimize_path\(\) got .* 'l1_ratio'"):
+        minimize_path(np.eye(4), [0, 1, 0, 1], l1="auto", l1_ratio=0.5)

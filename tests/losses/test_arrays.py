@@ -155,6 +155,6 @@ def test_newtons_steps_do_not_pay_for_values_that_nothing_reads():
         lambda u, y: np.tanh(u - y),
         1,
     )
-    result = sagopt.minimize(X, y, counted, fit_intercept=True)
+    result = sagopt.minimize(X, y, counted, fit_intercept=True, method="newton")
     assert result.success and result.nit > 2
     assert rows.count(len(y)) <= 3  # the null model's, and those of the checks

@@ -71,7 +71,7 @@ def test_a_losss_own_exception_comes_through_and_does_not_linger(method):
         calls = 0
 
         def derivative(self, u, y):
-            self.calls += 1
+            self.calls += np.isin(y, problem.y).all()  # it may refuse the targets' mean unheard
             if self.calls == 50:
                 raise LookupError("mine")
             return super().derivative(u, y)

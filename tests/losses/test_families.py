@@ -145,6 +145,7 @@ def test_a_narrow_smoothed_quantile_is_close_to_quantile_regression():
 
 @every_family
 @pytest.mark.parametrize(("l2", "l1"), [(0.05, 0.0), (0.0, 0.02)])
+@pytest.mark.filterwarnings("ignore:.*misses its level")
 def test_every_method_reaches_the_optimum_within_its_gap(name, l2, l1):
     (loss, value), (X, y, weights, offset) = FAMILIES[name], data(name)
     y = y / y.mean() if name in ("gamma", "tweedie") else y

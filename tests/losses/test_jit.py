@@ -137,7 +137,7 @@ class Everything:
     curvature, sigma, big = None, 2, 10**10
 
     def clip(self, r, limit=1.0, *, slope=1):
-        return slope * np.clip(np.clip(r, -limit, 9), max=limit)
+        return slope * np.clip(np.clip(r, -limit, 9), a_min=None, a_max=limit)
 
     def derivative(self, u, y):
         t = abs(u) + 0.1

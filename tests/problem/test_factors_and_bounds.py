@@ -117,6 +117,7 @@ def test_a_loss_reaches_the_optimum_of_l_bfgs_b(name, shape):
 
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize(("shape", "form"), [("tall", np.asarray), ("wide", sp.csr_array)])
+@pytest.mark.filterwarnings("ignore:.*misses its level")
 def test_a_family_reaches_the_optimum_of_l_bfgs_b(name, shape, form):
     (loss, value), (X, score) = FAMILIES[name], table(shape, form)
     kinds = {"probit": "signs", "binomial": "shares", "negative_binomial": "counts"}

@@ -255,7 +255,7 @@ def test_large_poisson_counts_without_offsets_reach_the_optimum(method, form):
 @both_losses
 def test_one_weight_of_a_million_converges(method, form, loss):
     weights = np.where(np.arange(60) == 7, 1e6, 1.0)
-    Known(*sample(loss), loss, 0.1, False, weights).solve(form, method=method)
+    Known(*sample(loss), loss, 0.1, False, weights).solve(form, method=method, max_passes=3000)
     # With an intercept, or with the default l2, the heavy row makes the problem badly scaled.
     for l2, intercept in [(0.1, True), (1e-6, False), (1e-6, True)]:
         solve_if_able(Known(*sample(loss), loss, l2, intercept, weights), form, method)

@@ -122,9 +122,9 @@ def test_max_passes_limits_the_steps():
 def test_the_last_solutions_predict_the_next(monkeypatch):
     X, y, _ = data("tall")
     options = {"l2": np.geomspace(10, 0.1, 40), "fit_intercept": True}
-    passes = sum(result.n_passes for result in minimize_path(X, y, **options))
+    steps = sum(result.nit for result in minimize_path(X, y, **options))
     monkeypatch.setattr("sagopt._run.path.predict", lambda *_: None)
-    assert passes < 0.8 * sum(result.n_passes for result in minimize_path(X, y, **options))
+    assert steps < 0.8 * sum(result.nit for result in minimize_path(X, y, **options))
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse"])

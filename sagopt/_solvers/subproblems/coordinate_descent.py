@@ -11,7 +11,7 @@ import numpy as np
 
 from sagopt._arrays import Array, column_dots, dot, golden_fractions, nonzero_lines
 from sagopt._cached import cached_property
-from sagopt._datafit.curvature import Curvature
+from sagopt._datafit.curvature import Curvature, class_pairs
 from sagopt._design.by_columns import ColumnDesign, gram_work
 from sagopt._kernels import core
 from sagopt._penalty.base import Penalty
@@ -175,10 +175,10 @@ class CoordinateDescent:
 
     def _cholesky_work(self, free: Array) -> float:
         n, K, count = self.design.n, len(self.x), len(free)
-        if not 0 < count * K <= costs.LARGEST_HESSIAN:
+        if not (count and costs.fits_hessian(self.design.store.source, count, K)):
             return math.inf
         gram = n * gram_work(count, float(self.design.counts[free].sum()) / n)
-        return gram * costs.class_pairs(K) + costs.solve_work(count * K, smooth=False) * 0.6
+        return gram * class_pairs(K) + costs.solve_work(count * K, smooth=False) * 0.6
 
     def _gradient(self, part: ColumnDesign) -> Array:
         return part.rmatvec(np.ascontiguousarray(self.derivatives.T)) / part.n

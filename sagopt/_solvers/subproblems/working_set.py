@@ -12,6 +12,7 @@ import numpy as np
 
 from sagopt._arrays import EPS, Array
 from sagopt._certify.gap import estimate_at, estimate_gap
+from sagopt._datafit.curvature import class_pairs
 from sagopt._design.by_columns import ColumnDesign, gram_work
 from sagopt._input.options import Options
 from sagopt._problem.intercept import profile_intercept
@@ -82,9 +83,10 @@ class WorkingSet(Subproblem):
         """Whether a step with a Hessian costs less than one of coordinate descent."""
         n, K, count = self.risk.n, self.risk.K, len(columns)
         entries = float(self.store.counts[columns].sum())
-        hessian = n * gram_work(count, entries / n) * costs.class_pairs(K) / REUSES
+        hessian = n * gram_work(count, entries / n) * class_pairs(K) / REUSES
         work = hessian + costs.solve_work(count * K, smooth=False)
-        return count * K < costs.LARGEST_HESSIAN and work < costs.descent_work(entries * K)
+        is_cheap = work < costs.descent_work(entries * K)
+        return is_cheap and costs.fits_hessian(self.store.source, count, K)
 
     def _design(self, columns: Array, violations: Array) -> ColumnDesign:
         if (self.store.slots[columns] < 0).any():
@@ -98,7 +100,8 @@ class WorkingSet(Subproblem):
         places = np.append(columns, self.risk.p)
         assert isinstance(problem.null, LocalPoint) and isinstance(state.point, LocalPoint)
         null, here = problem.null.restricted(risk, places), state.point.restricted(risk, places)
-        restricted = Problem(risk, problem.penalty.take(columns), null)
+        constant = problem.constant  # only what its rows say is read
+        restricted = Problem(risk, problem.penalty.take(columns), null, constant=constant)
         solver = ProxNewton(Cholesky(restricted, self.options))
         inner = solver.state_at(solver.subproblem.prepare(here))
         inner.damping, inner.decrease = state.damping, state.decrease
@@ -106,10 +109,11 @@ class WorkingSet(Subproblem):
             inner.prediction = state.prediction.restricted(risk, places)
         if self.last is not None and self.last[0].risk.columns is risk.columns:
             solver.subproblem.inherit(inner, self.last[0].subproblem, self.last[1].memory)
-        least = EPS * abs(problem.null_value) / 2 if self.risk.traits.has_value else 0.0
+        least = EPS * abs(problem.objective(state.point)) / 2 if self.risk.traits.has_value else 0.0
         if not is_complete:
             least = max(least, INCOMPLETE * estimate_at(restricted, here))
-        solver.converge(inner, lambda decrease: max(self.options.tol * decrease / 2, least))
+        tol = self.options.tol / 2
+        solver.converge(inner, lambda decrease: max(tol * decrease, least))
         if self.options.fits > 1:  # a single fit must depend on its state alone
             self.last = solver, inner
         w = self.risk.zeros()
