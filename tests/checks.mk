@@ -42,7 +42,7 @@ sanitize: install
 test-clang: install
 	$(call copy_project,build/clang)
 	$(PYTHON) -c "import Cython, setuptools" 2>/dev/null || $(INSTALL) Cython setuptools
-	cd build/clang && CC=clang LDSHARED="clang -shared" CFLAGS="-g0 -fgnuc-version=0 -O0" \
+	cd build/clang && CC=clang LDSHARED="clang -shared" CFLAGS="-w -g0 -fgnuc-version=0 -O0" \
 		$(abspath $(PYTHON)) setup.py -q build_ext --inplace
 	cd build/clang && $(abspath $(PYTHON)) -m pytest -q $(or $(TESTS),$(CLANG_TESTS))
 

@@ -10,6 +10,7 @@ from sklearn.base import clone
 import sagopt
 from sagopt import experiments, textbook
 
+pytest.importorskip("numpy._core", reason="NumPy 1.26.0 cannot read arrays that NumPy 2 pickled")
 FIXTURES = Path(__file__).with_name("fixtures")
 RELEASES = {
     name: pickle.loads((FIXTURES / f"{name}.pickle").read_bytes())

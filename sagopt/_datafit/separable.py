@@ -57,7 +57,8 @@ class Separable(Datafit):
     def unit(self) -> float:  # type: ignore[override]
         if self.loss.unitless:
             return 1.0
-        return float(self.y[sample_rows(self.n, self.weights)].std()) or 1.0
+        y = self.y[sample_rows(self.n, self.weights)]  # a chunk may have no row that counts
+        return (float(y.std()) if y.size else 0.0) or 1.0
 
     @cached_property
     def infimum(self) -> float | None:  # type: ignore[override]

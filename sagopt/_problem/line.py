@@ -41,13 +41,18 @@ class Line:
         risk = problem.risk
         if not first < 0:
             return 1.0 if abs(last) <= 4 * abs(first) else 0.0  # both are rounding
-        c2 = 0.9 if risk.is_remote else 0.1
-        if last < c2 * first and problem.penalty.is_smooth:  # too short
+        penalty = problem.penalty
+        c2 = 0.9 if risk.is_remote else 0.1 if penalty.is_smooth else 0.5
+        if last < c2 * first:  # too short
+            room = math.inf if penalty.is_smooth else penalty.distance_to_kink(self.x, self.move)
+            if room < 2:
+                return 1.0
             t = first / min(first - last, first / 2)  # by the secant, and at most 2
             if abs(self.slope(t, 0.1)) < -0.1 * first:
                 return t
             # Far down a tail there is always more to gain, and the curvature is lost there.
-            return self.minimum(4.0 if risk.traits.unitless else 1e30, accuracy=0.1)
+            may_run_off = risk.traits.unitless and (penalty.is_smooth or penalty.any_unconstrained)
+            return self.minimum(min(room, 4.0 if may_run_off else 1e30), accuracy=0.1)
         if math.isfinite(last) and (last <= -1e-3 * first or self._has_sufficient_decrease()):
             return 1.0
         return self.minimum(1.0, accuracy=0.05 if risk.traits.unitless else 1e-3)

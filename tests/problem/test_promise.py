@@ -121,6 +121,8 @@ def test_claims_are_true_and_the_default_call_succeeds(capsys):
 
 
 HARD_SEEDS = {
+    "a flat hinge, along which only the L1 term slopes": 530,
+    "a chunk in which no row counts": 1162,
     "a leap along dependent Unix times": 1137,
     "an empty column beside a flat direction": 1781,
     "empty columns and bounds": 1980,
