@@ -53,6 +53,7 @@ class ChunkedRisk(LinearRisk):
         self.rounds, self.setting, self.loss, self.survey = rounds, setting, loss, survey
         self._earlier_rounds, weight = 0, survey["weight"]
         self.offset_size = math.sqrt(survey.get("offset_squares", 0.0) / self.n)
+        self.mean_offset = survey.get("offsets", 0.0) / weight
         self.unit = 1.0 if loss.unitless else math.sqrt(survey["target_variance"] / weight) or 1.0
         if setting.classes is None:
             self.targets, self.totals = np.array([survey["targets"] / weight]), np.ones(1)
@@ -109,8 +110,7 @@ class ChunkedRisk(LinearRisk):
         return bool(self.reduce(tasks.recession, self.evaluate(self.zeros()))["rows"])
 
     def guess_intercept(self) -> Array:
-        offset = self.survey.get("offsets", 0.0) / self.survey["weight"]
-        return best_constant(self.loss, self.K, self.targets, self.totals) - offset
+        return best_constant(self.loss, self.K, self.targets, self.totals) - self.mean_offset
 
     def sample(self, point: Point) -> Sample:
         assert isinstance(point, ChunkedPoint)

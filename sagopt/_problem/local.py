@@ -112,8 +112,12 @@ class LocalRisk(LinearRisk):
             totals = self.n + targets * fit.weighted(y).sum()
         else:
             targets, totals = fit.weighted(y).mean(axis=0, keepdims=True), np.ones(1)
-        offset = 0.0 if fit.offsets is None else fit.weighted(fit.offsets).mean(axis=0)
-        return best_constant(self.loss, self.K, targets, totals) - offset
+        return best_constant(self.loss, self.K, targets, totals) - self.mean_offset
+
+    @cached_property
+    def mean_offset(self) -> Array | float:  # type: ignore[override]
+        fit = self.datafit
+        return 0.0 if fit.offsets is None else fit.weighted(fit.offsets).mean(axis=0)
 
     def sample(self, point: Point) -> Sample:
         assert isinstance(point, LocalPoint)

@@ -88,7 +88,7 @@ class Problem:
 
     @cached_property
     def null_value(self) -> float:
-        return self.null.value if self.penalty.allows_zero else self.objective(self.null)
+        return self.objective(self.null)
 
     @cached_property
     def reference(self) -> Point:

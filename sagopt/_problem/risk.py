@@ -71,6 +71,7 @@ class LinearRisk(Risk):
 
     loss: Loss
     offset_size: float  # the root mean square of the offsets
+    mean_offset: Array | float
     unit: float  # as in `Datafit`
     may_recede: bool  # some row's loss falls for ever, so that there may be no minimiser
 

@@ -3,19 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from sagopt._arrays import column_dots
-from sagopt._input.options import Options, check_options, check_threads
+from sagopt._input.options import Options, check_threads
 from sagopt._input.penalty import check_shape_of_penalty
 from sagopt._input.problem import check_risk
 from sagopt._input.scalars import check_number
 from sagopt._penalty.elastic_net import ElasticNet
-from sagopt._problem.intercept import profile_intercept
 from sagopt._problem.problem import Problem
 from sagopt._problem.risk import LinearRisk
-from sagopt._run.policy import advance, begin, best_subproblem, is_stalled
-from sagopt._solvers.base import Outcome
+from sagopt._run.null_model import with_null_model
 from sagopt._threads.pool import Pool
 
 
@@ -54,30 +49,4 @@ def set_up(
     penalty = ElasticNet(1 / layout.total_weight if l2 is None else l2, l1, **fields)
     if (kept := layout.kept) is not None:
         layout, penalty = replace(layout, given=penalty), penalty.take(kept)
-
-    w, constant = risk.zeros(), risk.zeros()
-    w[:-1], constant[-1] = penalty.project(w[:-1]), risk.guess_intercept()
-    if risk.columns.fit_intercept:
-        w[-1] = constant[-1]
-        w[-1] -= 0.0 if penalty.allows_zero else column_dots(risk.columns.means, w[:-1])
-    problem = Problem(risk, penalty, profile_intercept(risk.evaluate(w, risk.first_radius)), layout)
-    if (w != constant).any():
-        problem = replace(problem, constant=risk.evaluate(constant))
-    return _fit_unpenalised(problem, penalty) if np.any(penalty.factors == 0) else problem
-
-
-def _fit_unpenalised(problem: Problem, penalty: ElasticNet) -> Problem:
-    """The problem whose null model fits the unpenalised columns, with the others held by bounds."""
-    null, free = problem.null, penalty.factors == 0
-    ends = (np.where(free, end, null.x[:, :1]) for end in (penalty.lower, penalty.upper))
-    held = replace(problem, penalty=ElasticNet(0, 0, 1.0, *ends))
-    options = check_options(tol=0, rng=0)
-    run = begin(held, options, None, best_subproblem(held, options))
-    for _ in range(100):  # to rounding, unless these columns alone separate the data
-        advance(run)
-        is_idle = run.outcome == Outcome.NO_PROGRESS and not run.state.ill_conditioned
-        if is_idle or is_stalled(run):
-            break
-    fitted = profile_intercept(problem.risk.evaluate(run.state.w, run.state.damping.radius))
-    baseline = abs(null.value) if problem.risk.traits.has_value else null.size
-    return replace(problem, null=fitted, baseline=baseline)
+    return with_null_model(risk, penalty, layout)

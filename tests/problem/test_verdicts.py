@@ -40,7 +40,7 @@ def targets(loss, level):
     return level + U + noise if loss in ("squared", "huber") else level * np.exp(U) * noise
 
 
-@pytest.mark.parametrize("route", [np.asarray, sparse.csr_array, chunked])
+@routes
 @pytest.mark.parametrize("constant", [np.ones((N, 1)), np.eye(3)[GROUPS]], ids=["ones", "dummies"])
 @pytest.mark.parametrize(
     ("loss", "level"),
@@ -117,7 +117,23 @@ def test_a_trend_in_raw_years_far_from_zero(how, route):
     assert_allclose(result.x[:2], exact.best[:2, 0].astype(float), atol=1e-4)
 
 
-@pytest.mark.parametrize("route", [np.asarray, sparse.csr_array, chunked])
+@routes
+@pytest.mark.parametrize("constant", [np.ones((N, 1)), np.eye(3)[GROUPS]], ids=["ones", "dummies"])
+@pytest.mark.parametrize("by_bound", [False, True])
+@pytest.mark.parametrize("trend", [0.1, 0.43])
+def test_a_start_that_would_overflow_with_no_intercept(constant, by_bound, trend, route):
+    y = np.random.default_rng(3).poisson(np.exp(trend * (YEARS - 2015) + U))
+    X, options = np.c_[Z, constant], {"offset": trend * YEARS}
+    exact = Reference(X, y, "poisson", l2=0.0, l1=0.0, offset=trend * (YEARS - 2015))
+    if by_bound:
+        ends = np.r_[np.full(X.shape[1], np.inf), 0]
+        X, options = np.c_[X, YEARS], {"bounds": (trend - ends, trend + ends)}
+    result = sagopt.minimize(route(X), y, "poisson", l2=0, **options)
+    assert result.success
+    assert_allclose(result.x[:2], exact.best[:2, 0].astype(float), atol=1e-4)
+
+
+@routes
 @pytest.mark.parametrize("unit", [1.3e5, 7e7])
 def test_huber_on_large_amounts_is_least_absolute_deviations(unit, route):
     X = np.random.default_rng(4).normal(3.3, 1, size=(N, 40))
