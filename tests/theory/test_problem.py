@@ -203,6 +203,7 @@ def test_the_constants_follow_a_change_of_penalty():
     assert_allclose(problem.x_star, [1.0, 2.0])
 
 
+@pytest.mark.skipif(np.__version__ == "1.26.0", reason="it cannot read what NumPy 2 pickled")
 def test_a_problem_and_a_trace_pickled_by_version_1_open_whole():
     fixture = Path(__file__).parents[1] / "fixtures/version-1-theory-problem.pickle"
     problem, trace = pickle.loads(fixture.read_bytes())
