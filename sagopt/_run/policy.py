@@ -89,11 +89,12 @@ def subproblem_costs(problem: Problem, options: Options, passes: float = 0) -> d
     """`passes` is what Point-SAGA takes, if that is known."""
     risk = problem.risk
     assert isinstance(risk, LocalRisk)
-    cholesky = costs.cholesky_passes(risk, problem.penalty.is_smooth, options.fits)
-    if not problem.penalty.is_smooth:
-        return {Cholesky: cholesky, WorkingSet: costs.working_set_passes(options.fits)}
-    cg = costs.cg_ratio(risk) * (passes or costs.point_saga_passes(risk, problem.penalty.l2))
-    return {Cholesky: cholesky, InRowSpace: costs.row_space_passes(risk), NewtonCG: cg}
+    others: dict[Kind, float] = {WorkingSet: costs.working_set_passes(options.fits)}
+    if smooth := problem.penalty.is_smooth:
+        cg = costs.cg_ratio(risk) * (passes or costs.point_saga_passes(risk, problem.penalty.l2))
+        others = {InRowSpace: costs.row_space_passes(risk), NewtonCG: cg}
+    cholesky = costs.cholesky_passes(risk, smooth, options.fits, min(others.values()))
+    return {Cholesky: cholesky, **others}
 
 
 def best_subproblem(problem: Problem, options: Options, passes: float = 0) -> Kind:

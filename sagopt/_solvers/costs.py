@@ -48,9 +48,12 @@ def fits_hessian(matrix: Matrix, p: int, K: int, rows: int = 0) -> bool:
     return is_modest and matrix.has_room(size)
 
 
-def cholesky_passes(risk: LocalRisk, smooth: bool, fits: int = 1) -> float:
-    """A run that keeps its Hessian sums the rows a few times, and solves about a dozen times."""
-    if not fits_hessian(risk.rows.matrix, risk.p, risk.K, risk.n):
+def cholesky_passes(risk: LocalRisk, smooth: bool, fits: int = 1, rival: float = math.inf) -> float:
+    """A run that keeps its Hessian sums the rows a few times, and solves about a dozen times.
+
+    It is infinite if there is no room, which is not looked up if a `rival` costs less anyway.
+    """
+    if (risk.p + 1) * risk.K > LARGEST_HESSIAN:
         return math.inf
     hessians, solves = 3.0 if risk.K == 1 else 5.0, 12.0  # pairs of classes go stale sooner
     if quadratic := risk.traits.least_squares:
@@ -58,7 +61,9 @@ def cholesky_passes(risk: LocalRisk, smooth: bool, fits: int = 1) -> float:
     if fits > 1:  # a path keeps its Hessian, and each fit is a short way from the last
         hessians, solves = hessians / fits + (0 if quadratic else 0.5), 1 + (solves - 1) / fits
     work = hessians * hessian_work(risk) + solves * solve_work((risk.p + 1) * risk.K, smooth)
-    return 2 + work / pass_work(risk)
+    passes = 2 + work / pass_work(risk)
+    is_possible = passes > rival or fits_hessian(risk.rows.matrix, risk.p, risk.K, risk.n)
+    return passes if is_possible else math.inf
 
 
 def row_space_passes(risk: LocalRisk) -> float:

@@ -154,7 +154,6 @@ class WorkingSet(Subproblem):
 
     def inherit(self, state: NewtonState, last: Any, memory: Any) -> None:
         self.last = last.last
-        self.is_exact = self.last is not None and self.last[0].subproblem.is_exact
 
 
 def _largest(values: Array, count: int) -> Array:
