@@ -21,6 +21,8 @@ def intercept_diverges(problem: Problem) -> bool:
     risk = problem.risk
     if not (isinstance(risk, LinearRisk) and risk.columns.fit_intercept and risk.K == 1):
         return False
+    if risk.traits.least_squares:
+        return False
     gradient, scale = problem.null.intercept_gradient
     if abs(gradient[0]) < scale / 2 or not risk.may_recede:  # the rows' derivatives balance
         return False

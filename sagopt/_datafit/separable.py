@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from sagopt._arrays import EPS, Array, dot, sample_rows, weighted
+from sagopt._arrays import EPS, Array, absolute_sum, dot, sample_rows, weighted
 from sagopt._cached import cached_property
 from sagopt._datafit.base import FARTHEST, Datafit, Traits
 from sagopt._datafit.curvature import ClassCurvature, Curvature
@@ -22,6 +22,9 @@ def separable(
     loss: Loss, K: int, y: Array, weights: Array | None, offsets: Array | None, pool: Pool
 ) -> "Separable":
     return (ScalarFit if K == 1 else MultinomialFit)(loss, K, y, weights, offsets, pool)
+
+
+BLOCK = 2**15  # rows whose temporaries stay in cache
 
 
 class Separable(Datafit):
@@ -128,7 +131,25 @@ class ScalarFit(Separable):
         farthest: float,
     ) -> float:
         """A row's gap is at most change * t v, for any t at which its derivative has so changed."""
-        h, t = curvature.h, 1.01 if v is None else 1.25  # the model is nearly right close by
+        total, typical = 0.0, absolute_sum(derivatives) / self.n
+        for first in range(0, self.n, BLOCK):
+            at = slice(first, first + BLOCK)
+            parts = u[at], derivatives[at], curvature.h[at], None if v is None else v[at]
+            total += self._summed_gap(at, *parts, scale, farthest, typical)
+        return total / self.n
+
+    def _summed_gap(
+        self,
+        block: slice,
+        u: Array,
+        derivatives: Array,
+        h: Array,
+        v: Array | None,
+        scale: float,
+        farthest: float,
+        typical: float,
+    ) -> float:
+        t = 1.01 if v is None else 1.25  # the model is nearly right close by
         change = (scale - 1) * derivatives
         if v is not None:
             change += scale * h * v
@@ -136,10 +157,10 @@ class ScalarFit(Separable):
             v = change / np.maximum(h, np.abs(change) / self.unit + 1e-300)
         moves: Array = v
         sizes = np.abs(derivatives)
-        places = np.abs(u) if self.offsets is None else np.abs(u) + np.abs(self.offsets)[:, None]
-        wanted = np.abs(change) - 4 * EPS * (sizes + sizes.sum() / self.n + h * places)
+        places = np.abs(u) + (0.0 if self.offsets is None else np.abs(self.offsets[block, None]))
+        wanted = np.abs(change) - 4 * EPS * (sizes + typical + h * places)
         total = 0.0
-        rows: Array | slice = slice(None)
+        rows: Array | slice = block
 
         def changes(t: float) -> Array:
             return (self._probe(u + t * moves, rows) - derivatives) * np.sign(moves)
@@ -153,8 +174,8 @@ class ScalarFit(Separable):
             passed = (wanted <= 0) | (changes(t) >= wanted)
             total += t * dot(change * passed, moves)
             if not (left := np.flatnonzero(~passed)).size:
-                return float(total) / self.n
-            rows, t = left if isinstance(rows, slice) else rows[left], 2 * t
+                return float(total)
+            rows, t = block.start + left if isinstance(rows, slice) else rows[left], 2 * t
             u, moves, derivatives, change, wanted = (
                 a[left] for a in (u, moves, derivatives, change, wanted)
             )

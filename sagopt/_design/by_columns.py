@@ -71,7 +71,7 @@ class ColumnStore:
         if size <= len(self.values):
             return
         # Pages that are never written cost nothing, so growth can be generous.
-        size = min(4 * size, int(self.counts.sum())) + 1
+        size = min(2 * size, int(self.counts.sum())) + 1
         entry = self.values.itemsize + 4 * self.source.sparse
         require_memory(entry * size, "A copy of some columns of X", "Use method='point-saga'.")
         values, places = self.values, self.places
@@ -152,12 +152,12 @@ class ColumnDesign(Design):
 
     @cached_property
     def _by_rows(self) -> Matrix:
-        lines, starts = self.store.lines, np.append(0, self.counts.cumsum())
-        at = np.arange(starts[-1], dtype=np.int64)
-        at += np.repeat(self.store.starts[self.slots] - starts[:-1], self.counts)
-        arrays = self.store.values[at], self.store.places[at], starts
-        A = csr_array(arrays, shape=(self.p, self.n)).tocsc()
-        return Matrix((self.n, self.p), lines.pool, A.data, A.indices.astype(np.int32), A.indptr)
+        lines, store = self.store.lines, self.store
+        arrays = lines.values, store.places[: len(lines.values)], store.starts.copy()
+        A = csr_array(arrays, shape=(lines.n, self.n))[self.slots].tocsc()
+        return Matrix(
+            (self.n, self.p), lines.pool, A.data, np.asarray(A.indices, np.int32), A.indptr
+        )
 
     def take(self, columns: Array) -> "ColumnDesign":
         return ColumnDesign(self.whole, self.store, self.columns[columns])

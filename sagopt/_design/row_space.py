@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from sagopt._arrays import EPS, Array, column_dots
 from sagopt._design.by_rows import RowDesign
 from sagopt._design.matrix import Matrix
-from sagopt._linalg.dense import pivoted_cholesky, row_products
+from sagopt._linalg.dense import pivoted_cholesky, product, row_products
 from sagopt._threads.pool import slices
 
 
@@ -69,11 +69,22 @@ class RowSpace:
         rank, alpha = len(self.pivots), np.zeros((self.matrix.n, z.shape[1]))
         if rank:
             alpha[self.pivots] = lapack.dtrtrs(self.triangle, z[:rank])[0]
-        w = self.matrix.transposed_times(alpha)
+        w = _combinations(self.matrix, alpha)
         w[:-1] *= self.inverse_factors
         w[self.unpenalised] = z[rank : rank + len(self.unpenalised)]
         w[-1] = z[-1] - column_dots(self.large_means, w[:-1])
         return w
+
+
+def _combinations(X: Matrix, alpha: Array) -> Array:
+    """Of the rows, shaped like w. For many at once a matrix product is quicker."""
+    if X.sparse or alpha.shape[1] == 1:
+        return X.transposed_times(alpha)
+    w = np.zeros((X.p + 1, alpha.shape[1]))
+    for piece in slices(0, X.p, X.n * (8 + alpha.shape[1] / 40)):
+        block = X.values[:, piece] - (np.float64(0) if X.center is None else X.center[piece])
+        w[piece] = product(block.T, alpha)
+    return w
 
 
 def _inner_products(X: Matrix, scales: Array) -> Array:

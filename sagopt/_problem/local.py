@@ -216,6 +216,10 @@ class LocalPoint(Point):
         w[-1] = b
         return LocalPoint(self.risk, w, product=self.product)
 
+    def release_rows(self) -> None:
+        for name in ("product", "u", "derivatives", "curvature"):
+            vars(self).pop(name, None)
+
     def from_rows(self) -> "LocalPoint":
         return self
 

@@ -135,6 +135,9 @@ class Point:
         """`end` is the point at the end of the step, if the caller has a use for it anyway."""
         return Segment(self, step, end)
 
+    def release_rows(self) -> None:
+        """Free what it holds for each row. That is worked out again if need be."""
+
     def from_rows(self) -> "Point":
         """The same point, with a gradient that was summed over the rows."""
         return self

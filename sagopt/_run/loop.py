@@ -48,6 +48,9 @@ def finish(run: Run, started: float) -> tuple[Result, Point]:
     with _progress_bar(options) as show:
         while status is None:
             before, found = run.state.w, None
+            for point in (problem.null, problem.constant):
+                if point is not None and point is not run.state.point:
+                    point.release_rows()
             advance(run)
             nit += 1
             if run.outcome == Outcome.DIVERGED:

@@ -102,7 +102,6 @@ def cg_ratio(risk: LocalRisk) -> float:
     """The time of conjugate gradients over that of Point-SAGA, measured where both do well."""
     if risk.K > 1:
         return 3.0  # only for one prediction are their passes much the cheaper
-    if not risk.traits.least_squares:
-        return 1.5
-    # Least squares needs no restarts, so they win where rows are too short to pay for a draw.
-    return 1.5 * risk.design.row_work / (risk.design.row_work + DRAW)
+    # They win where rows are too short to pay for a draw, and sooner if they need no restarts.
+    draw = DRAW * (1 if risk.traits.least_squares else 0.45)  # under 30 entries, or under 8
+    return 1.5 * risk.design.row_work / (risk.design.row_work + draw)

@@ -62,7 +62,9 @@ class Ridges:
             H[range(p), range(p)] += l2
             w[:size, these] = -lapack.dpotrs(cholesky(H)[0], self.null.gradient[:size, these], 1)[0]
         w = narrow.to_raw(w)
-        return self._measure(self.design, w if self.space is None else self.space.lift(w))
+        sums = self._measure(self.design, w if self.space is None else self.space.lift(w))
+        # Small residuals are differences of the targets, and round as those do.
+        return sums._replace(size=np.maximum(sums.size, self.null.size))
 
     def _measure(self, design: RowDesign, w: Array | None) -> Sums:
         """At w or at zero, for the targets less their `levels`, from one visit to the rows."""

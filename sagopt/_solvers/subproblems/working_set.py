@@ -26,7 +26,7 @@ from sagopt._solvers.subproblems.coordinate_descent import CoordinateDescent
 
 FEWEST_NEW = 100  # columns that may join, however few are in use; more may if more are
 NEARLY = 0.9  # a column whose gradient is this part of its L1 term may join before the step is over
-SPARE = 8  # each fetch reads all of X, so it brings this many times the columns that are wanted
+SPARE = 8  # a fetch reads all of X, so it brings this many times the columns, up to this part of X
 REUSES = 2  # steps that one Hessian of a small working set serves
 INCOMPLETE = 0.1  # the part of its gap that is left on a set which clearly lacks columns
 # The epochs stop when one gains a fraction of the first one's decrease that lies between these.
@@ -90,8 +90,12 @@ class WorkingSet(Subproblem):
 
     def _design(self, columns: Array, violations: Array) -> ColumnDesign:
         if (self.store.slots[columns] < 0).any():
+            counts, spare = self.store.counts, _largest(violations, SPARE * len(columns))
             wanted = np.zeros(self.risk.p, bool)
-            wanted[columns] = wanted[_largest(violations, SPARE * len(columns))] = True
+            wanted[columns] = True
+            spare = spare[~wanted[spare] & (self.store.slots[spare] < 0)]
+            spare = spare[np.argsort(-violations[spare])]
+            wanted[spare[counts[spare].cumsum() <= counts.sum() / SPARE]] = True
             self.store.fetch(np.flatnonzero(wanted))
         return ColumnDesign(self.risk.design, self.store, columns)
 
