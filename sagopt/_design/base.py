@@ -137,6 +137,11 @@ class Design(Columns):
         weights = weighted(np.ones((self.n, 1)), self.weights)
         return self.weighted_gram(weights.__getitem__, 1)[0] / self.n
 
+    @cached_property
+    def mean_row(self) -> Array:
+        """Of A, under the weights. It is the intercept's column of `gram`."""
+        return self.rmatvec(weighted(np.ones((self.n, 1)), self.weights)) / self.n
+
     def hessian_operator(self, curvature: RowHessians, negligible: float = 0.0) -> HessianOperator:
         """Products with A^T H A / n. It may leave out rows whose part is under `negligible`."""
         return HessianOperator(

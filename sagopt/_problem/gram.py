@@ -44,9 +44,12 @@ class SummedPoint(LocalPoint):
     intercept_hessian = np.ones((1, 1))
 
     def with_intercept(self, b: Array) -> LocalPoint:
-        w = self.w.copy()
-        w[-1] = b
-        return self.risk.evaluate(w)
+        w, shift = np.vstack([self.x, b]), float(b[0] - self.w[-1, 0])
+        if not shift * shift <= self.value:  # then the new value might be lost in cancellation
+            return self.risk.evaluate(w)
+        value = self.value + shift * (self.gradient[-1, 0] + shift / 2)
+        gradient = self.gradient + shift * self.risk.design.mean_row
+        return SummedPoint(self.risk, w, value, gradient, self.size)
 
     def along(self, step: Array, end: Point | None = None) -> Segment:  # type: ignore[override]
         return Segment(self, step, end)
