@@ -53,8 +53,10 @@ def minimize(
         g(x, b) = (1/S) sum_i w_i loss(a_i.x + b + offset_i, y_i) + (l2/2) |x|^2 + l1 |x|_1
 
     Args:
-        X: The rows a_i: an array, a SciPy sparse matrix, a data frame or a Dask array.
-        y: A target for each row. Classification losses take labels of any type.
+        X: The rows a_i: an array, a SciPy sparse matrix, a data frame, a Dask array, or a
+            dense PyTorch, CuPy or JAX array on a GPU.
+        y: A target for each row. Classification losses take labels of any type. "multinomial"
+            also takes an (n, K) array of class probabilities.
         loss: A registered name, or an object with `derivative` and `curvature`.
         l2: The L2 penalty. None means 1/S.
         l1: The L1 penalty.

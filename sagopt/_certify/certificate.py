@@ -41,6 +41,7 @@ def certify(
     The Newton dual point is tried if the gradient can prove nothing, or if it proves too little and
     the check is `thorough`.
     """
+    given = given.in_float64()
     risk, point = problem.risk, _profiled(given)
     fun = problem.objective(point)
     target = tol * _scale(problem, point, fun) if tol else 0.0

@@ -31,7 +31,7 @@ def probe(point: LocalPoint, directions: Array, level: float | None) -> Means:
     the root of its curvature is.
     """
     risk, curvature, count = point.risk, _curvature(point, level), len(directions)
-    changes = np.array([risk.rows.matrix.times_exactly(direction) for direction in directions])
+    changes = np.array([risk.matrix.times_exactly(direction) for direction in directions])
     changes = curvature.visible(changes)  # or the rest would be swamped in rounding
     curved, flat = curvature.times(changes), changes.reshape(count, -1)
     return {
@@ -61,7 +61,7 @@ def rescaled_gap(point: LocalPoint, step: Array | None, scale: float) -> Means:
 
 def escape(point: LocalPoint, direction: Array) -> Means:
     """How many rows the direction moves along a tail that falls for ever, and how many not."""
-    matrix, datafit = point.risk.rows.matrix, point.risk.datafit
+    matrix, datafit = point.risk.matrix, point.risk.datafit
     v, both = datafit.escape(matrix.times_exactly(direction)), np.abs(point.w) + np.abs(direction)
     terms = np.sqrt(matrix.times(both[:-1] ** 2, power=2)) + both[-1]
     rounding = 1e-13 * terms.max(axis=1, keepdims=True)
@@ -73,7 +73,7 @@ def escape(point: LocalPoint, direction: Array) -> Means:
 
 def blocking_rows(point: LocalPoint) -> Means:
     """For each coefficient, the rows that rule out its rising for ever, and its falling."""
-    matrix, datafit = point.risk.rows.matrix, point.risk.datafit
+    matrix, datafit = point.risk.matrix, point.risk.datafit
     counted = datafit.weighted(np.ones((matrix.n, 1))) > 0
     agreeing = matrix.transposed_times(datafit.recession() * counted, power=-1)[:-1]
     entries = matrix.transposed_times(1.0 * counted, power=-2)[:-1]

@@ -69,6 +69,9 @@ class Datafit:
     def recession(self) -> Array:
         """1 where raising a prediction lowers its row's loss for ever, -1 for lowering, else 0."""
 
+    def may_recede(self) -> bool:
+        return bool(self.weighted(self.recession()).any())
+
     @abstractmethod
     def escape(self, v: Array) -> Array:
         """How far a move by v goes along `recession`. Against it, that is negative."""

@@ -1,11 +1,14 @@
 """A datafit's Hessian in the predictions, as an operator."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sagopt._arrays import Array
 from sagopt._design.base import Design
+from sagopt._linalg.dense import row_products
+from sagopt._threads.pool import slices
 
 
 @dataclass(eq=False)
@@ -53,9 +56,9 @@ class ClassCurvature(Curvature):
         return v - np.einsum("...ik,ik->...i", v, self.P)[..., None]
 
     def mean(self) -> Array:
-        H = -((self.h * self.P).T @ self.P) / len(self.h)
-        H.flat[:: len(H) + 1] = 0
-        return H - np.diag(H.sum(axis=1))  # so that nothing cancels
+        (n, K), roots = self.P.shape, np.sqrt(self.h)
+        pieces = slices(0, n, 16 * K, multiple=K)
+        return laplacian(sum(row_products((roots[at] * self.P[at]).T) for at in pieces) / n)
 
     def hessian(self, design: Design) -> Array:
         K = self.P.shape[1]
@@ -66,6 +69,12 @@ class ClassCurvature(Curvature):
             return np.ascontiguousarray((self.h[rows] * P)[:, later] * P[:, earlier])
 
         return from_pairs(design.weighted_gram(weights, len(later)) / design.n, K)
+
+
+def laplacian(products: Any) -> Array:
+    """The mean of diag(P) - P P^T from that of P P^T, in a way in which nothing cancels."""
+    others = products - np.diag(products.diagonal())
+    return np.diag(others.sum(axis=1)) - others
 
 
 def class_pairs(K: int) -> int:

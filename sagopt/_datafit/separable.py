@@ -4,6 +4,7 @@ import math
 from typing import Self
 
 import numpy as np
+from scipy.special import entr
 
 from sagopt._arrays import EPS, Array, absolute_sum, dot, sample_rows, weighted
 from sagopt._cached import cached_property
@@ -22,6 +23,13 @@ def separable(
     loss: Loss, K: int, y: Array, weights: Array | None, offsets: Array | None, pool: Pool
 ) -> "Separable":
     return (ScalarFit if K == 1 else MultinomialFit)(loss, K, y, weights, offsets, pool)
+
+
+def class_totals(y: Array, weights: Array | None, K: int) -> Array:
+    """Each class's weight, for targets that are the numbers of classes or their probabilities."""
+    if y.ndim == 1:
+        return np.bincount(y.astype(np.int64), weights, K)
+    return y.sum(axis=0) if weights is None else np.einsum("i,ik->k", weights, y)
 
 
 BLOCK = 2**15  # rows whose temporaries stay in cache
@@ -48,7 +56,7 @@ class Separable(Datafit):
     def derivatives(self, u: Array) -> Array:
         return self._evaluate(u, 1, self.K)
 
-    def take(self, rows: Array) -> Self:
+    def take(self, rows: Array | slice) -> Self:
         weights, offsets = (a if a is None else a[rows] for a in (self.weights, self.offsets))
         return type(self)(self.loss, self.K, self.y[rows], weights, offsets, self.pool)
 
@@ -212,6 +220,16 @@ class ScalarFit(Separable):
 
 
 class MultinomialFit(Separable):
+    """A target is the number of a class, or a line of probabilities."""
+
+    @cached_property
+    def infimum(self) -> float:  # type: ignore[override]
+        """The mean entropy of the targets."""
+        return 0.0 if self.y.ndim == 1 else float(self.weighted(entr(self.y).sum(axis=1)).mean())
+
+    def _targets(self) -> Array:
+        return np.arange(self.K) == self.y[:, None] if self.y.ndim == 1 else self.y
+
     def curvature(self, u: Array, derivatives: Array) -> ClassCurvature:
         return ClassCurvature(self.unit_curvature.h, self._evaluate(u, 3, self.K))
 
@@ -242,11 +260,16 @@ class MultinomialFit(Separable):
         return float(dot(change / (weighted + 1e-300), change)) / self.n
 
     def recession(self) -> Array:
-        return np.where(np.arange(self.K) == self.y[:, None], 1.0, -1.0)
+        targets = self._targets()
+        return 1.0 * (targets == 1) - (targets == 0)
+
+    def may_recede(self) -> bool:
+        return self.y.ndim == 1 or super().may_recede()
 
     def escape(self, v: Array) -> Array:
-        return np.take_along_axis(v, self.y.astype(np.int64)[:, None], axis=1) - v
+        """The classes that have any probability must rise together."""
+        return np.where(self._targets() > 0, v, math.inf).min(axis=1, keepdims=True) - v
 
     def indicator(self, counted: Array) -> ClassCurvature:
-        counted = counted | (self.recession() > 0)
+        counted = counted | (self._targets() > 0)
         return ClassCurvature(self.unit_curvature.h, counted / counted.sum(axis=1, keepdims=True))

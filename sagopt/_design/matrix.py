@@ -1,6 +1,6 @@
 """The stored entries of X, and the kernels' products with them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +9,7 @@ from sagopt import _memory
 from sagopt._arrays import Array
 from sagopt._cached import cached_property
 from sagopt._kernels import core
+from sagopt._linalg.dense import product
 from sagopt._memory import SMALL, require_memory
 from sagopt._threads.pool import Pool, slices
 
@@ -40,6 +41,20 @@ class Matrix:
     def work(self, K: int = 1) -> float:
         """The cost of one product with one row."""
         return 10 + self.per_row * K
+
+    def suits_blas(self, K: int) -> bool:
+        """Whether products with K columns are quicker by blocks of rows than row by row."""
+        return not self.sparse and K >= 6 and 16 <= self.p <= 2**15
+
+    def _blocks(self, rows: Array | None, K: int) -> Iterator[tuple[slice, Array]]:
+        """Dense rows in float64, less any centre, and their places among the listed ones."""
+        size = max(2**17 // self.p, 64, min(K, 256))
+        for part in slices(0, self.n if rows is None else len(rows), self.work(K) / 8, size):
+            for first in range(part.start, part.stop, size):
+                piece = slice(first, min(first + size, part.stop))
+                block = self.values[piece if rows is None else rows[piece]]
+                block = np.asarray(block, float) if self.center is None else block - self.center
+                yield piece, block
 
     def scan(self) -> tuple[int, bool]:
         """Fill in norms and checksum. Returns a row out of range or -1, and if columns repeat."""
@@ -147,8 +162,12 @@ class Matrix:
 
     def times(self, x: Array, rows: Array | None = None, power: int = 1) -> Array:
         """(X[rows] ** power) @ x, for x of shape (p, K)."""
-        table = np.asarray(x, order=self.order)
         u = np.empty((self.n if rows is None else len(rows), x.shape[1]))
+        if power == 1 and self.suits_blas(x.shape[1]):
+            for piece, block in self._blocks(rows, x.shape[1]):
+                product(block, x, u[piece])
+            return u
+        table = np.asarray(x, order=self.order)
 
         def task(part: int, start: int, stop: int) -> None:
             core.predict(start, stop, self.kernel, table, u, rows, power)
@@ -177,6 +196,12 @@ class Matrix:
     def transposed_times(self, factors: Array, rows: Array | None = None, power: int = 1) -> Array:
         """(X[rows] ** power).T @ factors, with the column sums of `factors` as a last row."""
         count, K = factors.shape
+        if power in (1, 2) and self.suits_blas(K):
+            out = np.zeros((self.p + 1, K))
+            for piece, block in self._blocks(rows, K):
+                product((block if power == 1 else block**2).T, factors[piece], out[:-1], add=True)
+            out[-1] = factors.sum(axis=0)
+            return out
         work, sizes = self._listed_work(rows, K)
         parts = self.pool.parts(count, work, overhead=2 * self.p * K)
         sums = [np.zeros((self.p + 1, K)) for _ in range(parts)]
@@ -193,6 +218,15 @@ class Matrix:
     def hessian_times(self, v: Array, rows: Array, h: Array, P: Array | None) -> Array:
         """A^T H A v for A = [X, 1] on the listed rows, where h and P are those of a `Curvature`."""
         work = 2 * self.work(K := v.shape[1])
+        if P is not None and self.suits_blas(K):
+            out = np.zeros(v.shape)
+            for piece, block in self._blocks(None if len(rows) == self.n else rows, K):
+                u, own = product(block, v[:-1]) + v[-1], P[rows[piece]]
+                u -= np.einsum("ik,ik->i", u, own)[:, None]
+                u *= own * h[rows[piece], None]
+                product(block.T, u, out[:-1], add=True)
+                out[-1] += u.sum(axis=0)
+            return out
         parts = self.pool.parts(len(rows), work, overhead=2 * v.size)
         x, sums = np.asarray(v[:-1], order=self.order), [np.zeros(v.shape) for _ in range(parts)]
         tables = [np.asarray(one[:-1], order=self.order) for one in sums]

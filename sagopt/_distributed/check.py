@@ -14,14 +14,14 @@ from sagopt._input.scalars import check_flag
 from sagopt._memory import require_memory
 from sagopt._problem.problem import Layout
 from sagopt._threads.pool import Pool
-from sagopt.losses._registry import resolve
+from sagopt.losses._contract import Loss
 
 
 def check_risk(
-    X: Any, y: Any, loss: Any, *, fit_intercept: Any, sample_weight: Any, offset: Any, pool: Pool
+    X: Any, *, y: Any, loss: Loss, fit_intercept: Any, sample_weight: Any, offset: Any, pool: Pool
 ) -> tuple[ChunkedRisk, Layout]:
     """As for data in memory. Each task runs on as many threads as the pool has."""
-    loss, fit_intercept = resolve(loss), check_flag(fit_intercept, "fit_intercept")
+    fit_intercept = check_flag(fit_intercept, "fit_intercept")
 
     optional = {"sample_weight": sample_weight, "offset": offset}
     rounds = Rounds(X, {"y": y} | {name: v for name, v in optional.items() if v is not None})
@@ -38,6 +38,7 @@ def check_risk(
     classes = found.get("labels")
     if classes is not None:
         targets.check_classes(classes, loss, fit_intercept)
+        targets.check_class_totals(found["totals"], fit_intercept)
         _require_room(rounds.p, len(classes) if loss.multinomial else 1)
     rounds.hold(partial(prepare, setting), found["bytes"])
     setting = replace(setting, n=rounds.spans[-1].stop, total_weight=total, classes=classes)

@@ -1,7 +1,7 @@
 """The risk of a linear model on data held in Dask chunks. Each visit to the rows is a round."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,16 +18,15 @@ from sagopt._distributed.fingerprint import NAMES, require_same
 from sagopt._distributed.rounds import Rounds
 from sagopt._input.targets import encode_labels
 from sagopt._problem.local import best_constant
-from sagopt._problem.risk import Damping, LinearRisk, Means, Point, Segment, extrapolated
+from sagopt._problem.remote import RemotePoint
+from sagopt._problem.risk import Damping, LinearRisk, Means, Point, Segment
 from sagopt._threads.pool import Pool
 from sagopt.losses._audit import Sample, audit_of
 from sagopt.losses._contract import Loss
 
 LARGEST_HESSIAN = 1024  # coefficients; a chunk's answer is then 8 MB
-PLACES, SPAN = (
-    40,
-    1e3,
-)  # a line search tries so many at once, within this factor of the one it wants
+# A line search tries so many places at once, within this factor of the one that it wants.
+PLACES, SPAN = 40, 1e3
 
 
 class SurveyedColumns(Columns):
@@ -45,7 +44,7 @@ class SurveyedColumns(Columns):
 
 
 class ChunkedRisk(LinearRisk):
-    is_remote = True
+    is_remote, place = True, "Dask data"
 
     def __init__(self, rounds: Rounds, setting: tasks.Setting, loss: Loss, survey: Means) -> None:
         K = len(survey["labels"]) if loss.multinomial else 1
@@ -66,7 +65,8 @@ class ChunkedRisk(LinearRisk):
         # Each row has a curvature for each pair of classes, which can far outweigh the row itself.
         rows = max(map(len, rounds.spans))
         has_room = hessian_bytes(self.p, K, rows) <= 2**28 + 16 * rows * (self.p + 1)
-        self.sends_hessian = (self.p + 1) * K <= LARGEST_HESSIAN and has_room
+        self.has_hessian = (self.p + 1) * K <= LARGEST_HESSIAN and has_room
+        self.has_gram = self.p < LARGEST_HESSIAN
 
     def evaluate(self, w: Array, radius: float | None = None) -> "ChunkedPoint":
         return ChunkedPoint(self, w, radius=radius)
@@ -88,18 +88,20 @@ class ChunkedRisk(LinearRisk):
         """It came with the point, if the damping was foreseen."""
         if isinstance(point, ChunkedPoint) and point.radius == damping.radius and not damping.band:
             return point.means["second"]
-        return self.reduce(tasks.evaluate, point, damping=damping, whole=self.sends_hessian)[
-            "second"
-        ]
+        return self.reduce(tasks.evaluate, point, damping=damping, whole=self.has_hessian)["second"]
 
     def hessian(self, point: Point, damping: Damping) -> Array:
         return self._second_order(point, damping).copy()
 
     def hessian_moments(self, point: Point, damping: Damping) -> Moments:
-        if not self.sends_hessian:
+        if not self.has_hessian:
             return Moments(*self._second_order(point, damping))
         H = self._second_order(point, damping).reshape(self.K, self.p + 1, self.K, self.p + 1)
         return Moments(np.einsum("kak->ak", H[..., -1]), np.einsum("kaka->ak", H))
+
+    @cached_property
+    def gram(self) -> Array:  # type: ignore[override]
+        return self.reduce(tasks.gram, self.evaluate(self.zeros()))["gram"]
 
     @cached_property
     def may_recede(self) -> bool:  # type: ignore[override]
@@ -133,22 +135,19 @@ class ChunkedRisk(LinearRisk):
         }
 
 
-def _from_round(name: str) -> Any:
-    return property(lambda point: point.means[name])
-
-
-class ChunkedPoint(Point):
+class ChunkedPoint(RemotePoint):
     """One round gives all its members."""
 
     risk: ChunkedRisk
-    radius: float | None
-    value, gradient, size = map(_from_round, ("value", "gradient", "size"))
-    intercept_hessian = _from_round("b_hessian")
+
+    @property
+    def intercept_hessian(self) -> Array:  # type: ignore[override]
+        return self.means["b_hessian"]
 
     @cached_property
-    def means(self) -> Means:
+    def means(self) -> Means:  # type: ignore[override]
         risk, damping = self.risk, None if self.radius is None else Damping(self.radius)
-        return risk.reduce(tasks.evaluate, self, damping=damping, whole=risk.sends_hessian)
+        return risk.reduce(tasks.evaluate, self, damping=damping, whole=risk.has_hessian)
 
     @property
     def intercept_gradient(self) -> tuple[Array, float]:  # type: ignore[override]
@@ -158,19 +157,8 @@ class ChunkedPoint(Point):
             gradient = np.zeros_like(gradient)
         return gradient, self.means["b_scale"]
 
-    def with_intercept(self, b: Array) -> "ChunkedPoint":
-        return self.risk.evaluate(np.vstack([self.x, b]), self.radius)
-
     def along(self, step: Array, end: Point | None = None) -> Segment:
         return _ChunkedSegment(self, step, end)
-
-    def extrapolate(self, earlier: Sequence[Point], weights: Array) -> Point:
-        """It borrows this point's Hessian."""
-        w = extrapolated(self.w, [point.w for point in earlier], weights)
-        gradient = extrapolated(self.gradient, [point.gradient for point in earlier], weights)
-        return ChunkedPoint(
-            self.risk, w, radius=self.radius, means=self.means | {"gradient": gradient}
-        )
 
 
 class _ChunkedSegment(Segment):

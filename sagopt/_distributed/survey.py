@@ -6,6 +6,7 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from sagopt._arrays import Array, dot
+from sagopt._datafit.separable import class_totals
 from sagopt._distributed.fingerprint import checksums, fingerprint
 from sagopt._distributed.rounds import Piece
 from sagopt._distributed.tasks import Setting, add, beside_rows, compact, read
@@ -92,6 +93,8 @@ def _label_totals(labels: Array, weights: Array, loss: Loss) -> Means:
             f"y has more than {MOST_LABELS} distinct labels, but the loss {loss.name} is for "
             "classes. Use a regression loss for numbers."
         )
+    if labels.ndim == 2:
+        return {"labels": classes, "totals": class_totals(labels, weights, len(classes))}
     counted = weights > 0
     totals = np.bincount(classes.searchsorted(labels[counted]), weights[counted])
     return {"labels": classes, "totals": totals}

@@ -19,6 +19,7 @@ from sagopt._input import targets
 from sagopt._input.matrix import check_matrix
 from sagopt._input.numbers import as_finite
 from sagopt._problem.local import LocalPoint, LocalRisk
+from sagopt._problem.remote import summary
 from sagopt._problem.risk import Damping, Means
 from sagopt._threads.pool import Pool
 from sagopt.losses._audit import Sample
@@ -60,7 +61,7 @@ def read(
     rows = check_matrix(X, pool, first)
     weights = targets.check_weights(piece.get("sample_weight"), n, first)
     if loss.two_class or loss.multinomial:
-        return rows, targets.check_labels(piece["y"], n, first), weights
+        return rows, targets.check_class_targets(piece["y"], n, loss, first), weights
     return rows, targets.check_numeric_targets(piece["y"], n, first, loss.columns), weights
 
 
@@ -114,9 +115,7 @@ def reduce_chunk(
 
 def evaluate(point: LocalPoint, damping: Damping | None, whole: bool) -> Means:
     """All that a `Point` has. With `damping`, also the `whole` Hessian or else its moments."""
-    risk, (b_gradient, b_scale) = point.risk, point.intercept_gradient
-    means: Means = {"value": point.value, "gradient": point.gradient, "size": point.size}
-    means |= {"b_gradient": b_gradient, "b_scale": b_scale, "b_hessian": point.intercept_hessian}
+    risk, means = point.risk, summary(point) | {"b_hessian": point.intercept_hessian}
     if damping is not None:
         second = risk.hessian if whole else risk.hessian_moments
         means["second"] = np.asarray(second(point, damping))
@@ -128,6 +127,10 @@ def evaluate(point: LocalPoint, damping: Damping | None, whole: bool) -> Means:
 def slopes(point: LocalPoint, step: Array, places: Array) -> Means:
     segment = point.along(step)
     return {"slopes": np.array(list(map(segment.slope, places))), "fourth": np.mean(segment.v**4)}
+
+
+def gram(point: LocalPoint) -> Means:
+    return {"gram": point.risk.gram}
 
 
 def recession(point: LocalPoint) -> Means:

@@ -31,7 +31,7 @@ def check_matrix(X: Any, pool: Pool, first_row: int = 0, names: list[Any] | None
         )
     if not sp.issparse(X):
         X = as_array(X, "X", first_row)
-    _check_shape(X.shape)
+    check_shape(X.shape)
     values, *structure = csr_parts(X) if sp.issparse(X) else [as_real(X, "X", first_row)]
     rows = Matrix(X.shape, pool, _as_floats(values, pool), *structure)
 
@@ -42,15 +42,20 @@ def check_matrix(X: Any, pool: Pool, first_row: int = 0, names: list[Any] | None
         values, *structure = summed(X.shape, values, *structure)
         rows = Matrix(X.shape, pool, _as_floats(values, pool), *structure)
         rows.scan()
+    check_values(rows, first_row, names)
+    return rows
+
+
+def check_values(rows: Any, first_row: int = 0, names: list[Any] | None = None) -> None:
+    """The rows' norms show any entry that is not finite, or is too large."""
     if not rows.norms.max() <= LARGEST**2:
         row = int(np.argmin(rows.norms <= LARGEST**2))
         column, value = rows.largest_entry(row)
         named = f" ({names[column]!r})" if names else ""
         raise refuse_value("X", value, place((row, column), first_row) + named)
-    return rows
 
 
-def _check_shape(shape: tuple[int, ...]) -> None:
+def check_shape(shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
         remedies = "Pass an array or a sparse matrix.", "For a single column, use X.reshape(-1, 1)."
         remedy = remedies[len(shape)] if len(shape) < 2 else "Reshape it."

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sagopt._arrays import Array
+from sagopt._input.devices import device_of, to_host
 from sagopt._memory import require_memory
 
 LARGEST = 1e150  # sums of squares of larger numbers can overflow
@@ -38,6 +39,8 @@ def as_array(values: Any, name: str, first_row: int = 0) -> Array:
     """Any array-like as a plain ndarray, of whatever type."""
     if sp.issparse(values):
         raise TypeError(f"{name} must be dense, not a sparse matrix. Call .toarray() on it.")
+    if device_of(values):
+        return to_host(values)
     if isinstance(values, list | tuple) and np.ma.MaskedArray in set(map(type, values)):
         for row, entry in enumerate(values):  # np.asarray would drop the rows' masks
             _refuse_masked(entry, name, first_row, row)

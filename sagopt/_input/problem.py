@@ -1,11 +1,12 @@
 """The user's data and loss, assembled into a checked risk."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sagopt._arrays import Array
-from sagopt._datafit.separable import separable
+from sagopt._datafit.separable import Separable, class_totals, separable
 from sagopt._design.by_rows import RowDesign
 from sagopt._input import targets
 from sagopt._input.matrix import check_matrix
@@ -15,24 +16,37 @@ from sagopt._memory import require_memory
 from sagopt._problem.local import LocalRisk
 from sagopt._problem.problem import Layout, Problem
 from sagopt._threads.pool import Pool
-from sagopt.losses._registry import resolve
+from sagopt.losses._contract import Loss
 
 
-def check_risk(
-    X: Any, y: Any, loss: Any, *, fit_intercept: Any, sample_weight: Any, offset: Any, pool: Pool
-) -> tuple[LocalRisk, Layout]:
+def check_risk(X: Any, *, fit_intercept: Any, pool: Pool, **rest: Any) -> tuple[LocalRisk, Layout]:
     """X may be the design of an earlier risk, with the same weights and intercept."""
-    loss, fit_intercept = resolve(loss), check_flag(fit_intercept, "fit_intercept")
-    if loss.holds_gil:
-        pool.count = 1
-
+    fit_intercept = check_flag(fit_intercept, "fit_intercept")
     matrix = X.matrix if isinstance(X, RowDesign) else check_matrix(X, pool)
-    n = matrix.n
+    shape = matrix.n, matrix.full_p
+    datafit, layout = check_datafit(shape, fit_intercept, pool, rows_held=matrix.n, **rest)
+    if not isinstance(X, RowDesign):
+        X = RowDesign(matrix.without_empty_columns(), datafit.weights, fit_intercept)
+    return LocalRisk(X, datafit), replace(layout, kept=X.matrix.kept)
+
+
+def check_datafit(
+    shape: tuple[int, int],
+    fit_intercept: bool,
+    pool: Pool,
+    *,
+    rows_held: int,
+    y: Any,
+    loss: Loss,
+    sample_weight: Any,
+    offset: Any,
+) -> tuple[Separable, Layout]:
+    """All that goes with an X of this shape, if the host is to hold so many rows' predictions."""
+    (n, p), classes, K = shape, None, 1
     weights = targets.check_weights(sample_weight, n)
     total = n if weights is None else targets.check_total_weight(float(weights.sum()))
-    classes, K = None, 1
     if loss.two_class or loss.multinomial:
-        labels = targets.check_labels(y, n)
+        labels = targets.check_class_targets(y, n, loss)
         classes = targets.distinct_labels(labels, weights)
         targets.check_classes(classes, loss, fit_intercept)
         y = targets.encode_labels(labels, classes, loss)
@@ -42,19 +56,15 @@ def check_risk(
     if classes is not None and loss.multinomial:
         K = len(classes)
         require_memory(
-            8 * K * (4 * n + 10 * matrix.p),
-            f"The multinomial loss with {n} rows, {matrix.p} columns and {K} classes",
+            8 * K * (4 * rows_held + 10 * p + 6 * K * fit_intercept),
+            f"The multinomial loss with {n} rows, {p} columns and {K} classes",
             "Merge rare classes or use fewer rows; for numeric targets, choose a regression loss.",
         )
+        targets.check_class_totals(class_totals(y, weights, K), fit_intercept)
     offsets = targets.check_offsets(offset, n, K)
-
     weights = None if weights is None else weights / total * n
-    if not isinstance(X, RowDesign):
-        X = RowDesign(matrix.without_empty_columns(), weights, fit_intercept)
-    layout = Layout(
-        (matrix.full_p, K) if loss.multinomial else (matrix.full_p,), total, classes, X.matrix.kept
-    )
-    return LocalRisk(X, separable(loss, K, y, weights, offsets, pool)), layout
+    layout = Layout((p, K) if loss.multinomial else (p,), total, classes)
+    return separable(loss, K, y, weights, offsets, pool), layout
 
 
 def check_start(x0: Any, problem: Problem) -> Array | None:

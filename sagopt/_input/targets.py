@@ -16,6 +16,8 @@ from sagopt._input.numbers import (
 )
 from sagopt.losses._contract import Loss
 
+ROUNDING = 0.011  # of a sum of probabilities that were printed, or kept in half precision
+
 
 def check_weights(sample_weight: Any, n: int, first_row: int = 0) -> Array | None:
     if sample_weight is None:
@@ -89,8 +91,37 @@ def check_labels(y: Any, n: int, first_row: int = 0) -> Array:
     return labels
 
 
+def check_class_targets(y: Any, n: int, loss: Loss, first_row: int = 0) -> Array:
+    """Labels or, for the multinomial loss, a line of class probabilities for each row."""
+    y = as_array(y, "y", first_row)
+    if not (loss.multinomial and y.ndim == 2 and y.shape[1] > 1):
+        return check_labels(y, n, first_row)
+    if len(y) != n:
+        raise ValueError(f"y has {len(y)} rows of probabilities, but X has {n} rows.")
+    y = as_finite(y, "y", first_row)
+    sums = y.sum(axis=1)
+    if (wrong := (y.min(axis=1) < 0) | (np.abs(sums - 1) > ROUNDING)).any():
+        row = int(wrong.argmax())
+        fault = f"holds {y[row].min():g}" if y[row].min() < 0 else f"sums to {sums[row]:g}"
+        raise ValueError(
+            f"y has a column for each class, so its rows must be probabilities that sum to 1. Row "
+            f"{first_row + row} {fault}. Normalise the rows, or pass one label for each."
+        )
+    return y / sums[:, None]
+
+
+def check_class_totals(totals: Array, fit_intercept: bool) -> None:
+    if fit_intercept and not totals.all():
+        raise ValueError(
+            f"Column {totals.argmin()} of y gives its class no probability in any row with "
+            "positive weight, so that class has no best intercept. Drop the column."
+        )
+
+
 def distinct_labels(labels: Array, weights: Array | None) -> Array:
-    """The sorted labels of the rows that count."""
+    """The sorted labels of the rows that count. Columns of probabilities are numbered."""
+    if labels.ndim == 2:
+        return np.arange(labels.shape[1])
     if weights is not None:
         labels = labels[weights > 0]
     if labels.dtype.kind in "biuf" and labels.size:  # spare two classes a sort
@@ -121,7 +152,9 @@ def check_classes(classes: Array, loss: Loss, fit_intercept: bool) -> None:
 
 
 def encode_labels(labels: Array, classes: Array, loss: Loss) -> Array:
-    """Class numbers for the multinomial loss, and otherwise -1 and +1."""
+    """Class numbers for the multinomial loss, and otherwise -1 and +1. Probabilities pass."""
+    if labels.ndim == 2:
+        return labels
     if loss.multinomial:
         # Only a row of zero weight can have a label beyond the last class.
         return np.minimum(np.searchsorted(classes, labels), len(classes) - 1).astype(np.float64)

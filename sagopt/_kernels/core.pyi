@@ -159,6 +159,20 @@ def implicit_steps(
     norms: Array,
     q: Array,
 ) -> None: ...
+def block_steps(
+    X: Matrix,
+    terms: Terms,
+    rows: Array,
+    w: Array,
+    d: Array,
+    table: Array,
+    curvatures: Array,
+    U: Array,
+    *,
+    roots: Array,
+    ridges: Array,
+    q: Array,
+) -> None: ...
 def refresh_models(
     start: int,
     stop: int,

@@ -59,14 +59,18 @@ cdef inline double solve_scalar(
     return sign * high
 
 
-cdef void solve_multinomial(
+cdef inline void solve_row(
     Terms terms, Py_ssize_t i, double *u, const double *stored, double T, double *h,
     double *delta, double *room,
 ) noexcept nogil:
+    """`solve_scalar` for any number of predictions, with the room that lazy.h asks for."""
+    if terms.K == 1:
+        delta[0] = solve_scalar(terms, i, u[0], stored[0], T, h)
+        return
     cdef double weight = terms.weight(i)
-    cdef double purity = lazy_loops(simd).solve_classes(
-        u, stored, terms.K, <Py_ssize_t>terms.y[i], weight, T, delta, room
-    )
+    memcpy(room, stored, 8 * terms.K)
+    terms.add_target(i, weight, room)
+    cdef double purity = lazy_loops(simd).solve_classes(u, terms.K, weight, T, delta, room)
     h[0] = weight * min(max(1 - purity, 0.0), 0.5)
 
 
@@ -105,10 +109,7 @@ def implicit_steps(
             if fetching:
                 X.fetch_first_part(&rows[done], count - done)
             terms.add_offset(i, u)
-            if K == 1:
-                delta[0] = solve_scalar(terms, i, u[0], table[i, 0], rate * T, &h)
-            else:
-                solve_multinomial(terms, i, u, &table[i, 0], rate * T, &h, delta, room)
+            solve_row(terms, i, u, &table[i, 0], rate * T, &h, delta, room)
             curvatures[i] = max(h, curvatures[i] / 3)
             for k in range(K):
                 table[i, k] += delta[k]

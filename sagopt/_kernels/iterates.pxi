@@ -17,8 +17,8 @@ cdef extern from "lazy.h" nogil:
                             double *) noexcept nogil
         void (*scatter_wide)(const double *, const int32_t *, ptrdiff_t, const double *, ptrdiff_t,
                              double *) noexcept nogil
-        double (*solve_classes)(double *, const double *, ptrdiff_t, ptrdiff_t, double, double,
-                                double *, double *) noexcept nogil
+        double (*solve_classes)(double *, ptrdiff_t, double, double, double *,
+                                double *) noexcept nogil
     const LazyLoops *lazy_loops(const Simd *chosen)
 
 

@@ -22,11 +22,11 @@ typedef struct {
                         ptrdiff_t width, double *out);
     void (*scatter_wide)(const double *a, const int32_t *j, ptrdiff_t n, const double *factors,
                          ptrdiff_t width, double *zd);
-    /* Point-SAGA's delta for a row of class `own`, as implicit.pxi defines it. Returns the sum of the
-     * squared probabilities. `u` and `delta` have room for K rounded up to a multiple of 8, and
-     * `room` for five times that. */
-    double (*solve_classes)(double *u, const double *stored, ptrdiff_t K, ptrdiff_t own,
-                            double weight, double T, double *delta, double *room);
+    /* Point-SAGA's delta, as implicit.pxi defines it. Returns the sum of the squared probabilities.
+     * `u` and `delta` have room for K rounded up to a multiple of 8, and `room` for five times that.
+     * `room` begins with the stored derivative plus `weight` times the target's probabilities. */
+    double (*solve_classes)(double *u, ptrdiff_t K, double weight, double T, double *delta,
+                            double *room);
 } LazyLoops;
 
 #ifdef __GNUC__

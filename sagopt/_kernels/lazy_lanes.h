@@ -100,27 +100,14 @@ TARGET static void FOR_ISA(scatter_wide)(const double *a, const int32_t *j, ptrd
     }
 }
 
-/* The largest of sign * a, for whole vectors. */
-TARGET INLINE double FOR_ISA(top)(const double *a, ptrdiff_t n, double sign) {
-    double tops[LANES], top = -INFINITY;
-    for (int l = 0; l < LANES; l++) tops[l] = -INFINITY;
-    for (ptrdiff_t k = 0; k < n; k += LANES)
-        for (int l = 0; l < LANES; l++)
-            tops[l] = tops[l] > sign * a[k + l] ? tops[l] : sign * a[k + l];
-    for (int l = 0; l < LANES; l++) top = top > tops[l] ? top : tops[l];
-    return top;
-}
-
 /* Newton's method, damped as suits a loss whose third derivative its second bounds. */
-TARGET static double FOR_ISA(solve_classes)(double *u, const double *stored, ptrdiff_t K,
-                                            ptrdiff_t own, double weight, double T, double *delta,
-                                            double *room) {
+TARGET static double FOR_ISA(solve_classes)(double *u, ptrdiff_t K, double weight, double T,
+                                            double *delta, double *room) {
     ptrdiff_t k, n = (K + LANES - 1) / LANES * LANES;
-    double *P = room, *move = P + n, *inverse = move + n, *goal = inverse + n, *real = goal + n;
+    double *goal = room, *P = goal + n, *move = P + n, *inverse = move + n, *real = inverse + n;
     double c = T * weight;
-    for (k = 0; k < n; k++) real[k] = k < K, delta[k] = goal[k] = 0;
-    for (k = 0; k < K; k++) goal[k] = stored[k];
-    goal[own] += weight;
+    for (k = 0; k < n; k++) real[k] = 1, delta[k] = 0;
+    for (k = K; k < n; k++) real[k] = goal[k] = 0;
     for (int attempt = 0; attempt < 50; attempt++) {
         for (k = K; k < n; k++) u[k] = u[0];
         double top = FOR_ISA(top)(u, n, 1);

@@ -28,7 +28,7 @@ cdef extern from "simd.h" nogil:
                             double *) noexcept nogil
         void (*squares_run)(const double *, ptrdiff_t, ptrdiff_t, const double *,
                             double *) noexcept nogil
-        void (*exp)(double *, ptrdiff_t) noexcept nogil
+        double (*softmax)(const double *, ptrdiff_t, double *, double *) noexcept nogil
         void (*widen)(const float *, ptrdiff_t, double *) noexcept nogil
         void (*subtract)(const double *, const double *, ptrdiff_t, double *) noexcept nogil
         double (*measure)(const double *, const int32_t *, ptrdiff_t, uint64_t *) noexcept nogil

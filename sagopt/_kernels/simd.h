@@ -33,8 +33,8 @@ typedef struct {
     /* `scatter_run` for the squares of A's entries. */
     void (*squares_run)(const double *A, ptrdiff_t rows, ptrdiff_t n, const double *factor,
                         double *x);
-    /* In place, to within a few units in the last place. */
-    void (*exp)(double *x, ptrdiff_t n);
+    /* Fill P with the probabilities and `top` with the largest u. Returns its P, inverted. */
+    double (*softmax)(const double *u, ptrdiff_t K, double *P, double *top);
     void (*widen)(const float *from, ptrdiff_t n, double *to);
     /* out = a - b. `out` may be `a`. */
     void (*subtract)(const double *a, const double *b, ptrdiff_t n, double *out);

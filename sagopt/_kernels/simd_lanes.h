@@ -211,8 +211,30 @@ TARGET static void FOR_ISA(squares_run)(const double *A, ptrdiff_t rows, ptrdiff
     FOR_ISA(add_rows)(A, rows, n, factor, x, 1);
 }
 
-TARGET static void FOR_ISA(exp)(double *x, ptrdiff_t n) {
-    for (ptrdiff_t i = 0; i < n; i++) x[i] = lane_exp(x[i]);
+/* The largest of sign * a, for at least LANES entries. */
+TARGET INLINED double FOR_ISA(top)(const double *a, ptrdiff_t n, double sign) {
+    double tops[LANES], top;
+    for (int l = 0; l < LANES; l++) tops[l] = sign * a[n - LANES + l];
+    for (ptrdiff_t k = 0; k + LANES <= n; k += LANES)
+        for (int l = 0; l < LANES; l++)
+            tops[l] = tops[l] > sign * a[k + l] ? tops[l] : sign * a[k + l];
+    top = tops[0];
+    for (int l = 1; l < LANES; l++) top = top > tops[l] ? top : tops[l];
+    return top;
+}
+
+TARGET static double FOR_ISA(softmax)(const double *u, ptrdiff_t K, double *P, double *top) {
+    ptrdiff_t k;
+    double most = K < LANES ? u[0] : FOR_ISA(top)(u, K, 1), total;
+    vec sums = {0};
+    for (k = 1; k < K && K < LANES; k++) most = most > u[k] ? most : u[k];
+    for (k = 0; k < K; k++) P[k] = lane_exp(u[k] - most);
+    for (k = 0; k + LANES <= K; k += LANES) sums += AT(P + k);
+    for (total = FOR_ISA(total)(sums); k < K; k++) total += P[k];
+    double inverse = 1 / total;
+    for (k = 0; k < K; k++) P[k] *= inverse;
+    *top = most;
+    return total;
 }
 
 TARGET static void FOR_ISA(subtract)(const double *a, const double *b, ptrdiff_t n, double *out) {
@@ -332,7 +354,7 @@ TARGET static void FOR_ISA(gram)(const double *plain, const double *weighted, pt
 
 static const Simd FOR_ISA(simd) = {
     QUOTE(ISA),           FOR_ISA(gather),      FOR_ISA(scatter), FOR_ISA(gather_run),
-    FOR_ISA(scatter_run), FOR_ISA(squares_run), FOR_ISA(exp),     FOR_ISA(widen),
+    FOR_ISA(scatter_run), FOR_ISA(squares_run), FOR_ISA(softmax), FOR_ISA(widen),
     FOR_ISA(subtract),    FOR_ISA(measure),     FOR_ISA(measure_run), FOR_ISA(inspect),
     FOR_ISA(pack),        FOR_ISA(gram),
 };

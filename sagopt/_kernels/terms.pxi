@@ -12,26 +12,12 @@ cdef extern from "Python.h" nogil:
     void PyGILState_Release(PyGILState_STATE state)
 
 
-cdef inline double softmax(const double *u, Py_ssize_t K, double *P) noexcept nogil:
-    """Fill P with the probabilities, and return the largest u's, inverted."""
-    cdef Py_ssize_t k
-    cdef double top = u[0], total = 0, inverse
-    for k in range(1, K):
-        top = max(top, u[k])
-    for k in range(K):
-        P[k] = u[k] - top
-    simd.exp(P, K)
-    for k in range(K):
-        total += P[k]
-    inverse = 1 / total
-    for k in range(K):
-        P[k] *= inverse
-    return total
-
-
 @cython.final
 cdef class Terms:
-    """Targets, weights with mean 1, offsets and a loss. K > 1 means the multinomial loss."""
+    """Targets, weights with mean 1, offsets and a loss.
+
+    K > 1 means the multinomial loss, whose target is the number of a class or K probabilities.
+    """
 
     cdef readonly Py_ssize_t K, pairs
     # The first finite prediction at which the loss gave NaN, for the caller to report.
@@ -118,27 +104,38 @@ cdef class Terms:
         cdef Py_ssize_t k
         if self.K == 1:
             return self.scalar(self.value_call, i, u[0])
-        cdef double top = u[0], own = u[<Py_ssize_t>self.y[i]]
-        for k in range(1, self.K):
-            top = max(top, u[k])
-        return self.weight(i) * (log(softmax(u, self.K, spare)) + (top - own))
+        cdef double top, value = log(simd.softmax(u, self.K, spare, &top))
+        if self.columns == 1:
+            return self.weight(i) * (value + (top - u[<Py_ssize_t>self.y[i]]))
+        for k in range(self.K):
+            value += self.targets[i * self.K + k] * (top - u[k])
+        return self.weight(i) * value
+
+    cdef inline void add_target(self, Py_ssize_t i, double factor, double *out) noexcept nogil:
+        """Add a multiple of the probabilities that the row's target gives the classes."""
+        if self.columns == 1:
+            out[<Py_ssize_t>self.y[i]] += factor
+        else:
+            simd.scatter(self.targets + i * self.K, NULL, self.K, &factor, 1, out)
 
     cdef inline void derivative(self, Py_ssize_t i, const double *u, double *out) noexcept nogil:
         cdef Py_ssize_t k
         if self.K == 1:
             out[0] = self.scalar(self.derivative_call, i, u[0])
             return
-        softmax(u, self.K, out)
-        out[<Py_ssize_t>self.y[i]] -= 1
-        for k in range(self.K):
-            out[k] *= self.weight(i)
+        cdef double top, weight = self.weight(i)
+        simd.softmax(u, self.K, out, &top)
+        self.add_target(i, -1, out)
+        for k in range(0 if weight == 1 else self.K):
+            out[k] *= weight
 
     cdef inline void curvature(
         self, Py_ssize_t i, const double *u, double *spare, double *out
     ) noexcept nogil:
         """The multinomial loss's."""
         cdef Py_ssize_t k, other
-        softmax(u, self.K, spare)
+        cdef double top
+        simd.softmax(u, self.K, spare, &top)
         for k in range(self.K):
             for other in range(k):
                 out[k * (k - 1) // 2 + other] = self.weight(i) * spare[k] * spare[other]
@@ -224,7 +221,7 @@ cdef class Terms:
                 elif order == 2:
                     self.curvature(first + r, u + r * K, spare, out + r * self.pairs)
                 else:
-                    softmax(u + r * K, K, out + r * K)
+                    simd.softmax(u + r * K, K, out + r * K, spare)
         self.end_calls(begun)
 
     def evaluate(

@@ -13,10 +13,12 @@ WHOLE = 2000  # a matrix of this order is factorised in about a tenth of a secon
 PANEL = 256  # columns of a larger one that are factorised at a time
 
 
-def product(A: Array, B: Array) -> Array:
-    """A @ B, with no copy of a contiguous array."""
+def product(A: Array, B: Array, out: Array | None = None, add: bool = False) -> Array:
+    """A @ B, with no copy of a contiguous array. It can be put in a C-ordered `out`, or added."""
     flip_A, flip_B = not A.flags.c_contiguous, not B.flags.c_contiguous
-    return blas.dgemm(1.0, B if flip_B else B.T, A if flip_A else A.T, 0.0, None, flip_B, flip_A).T
+    factors = B if flip_B else B.T, A if flip_A else A.T
+    into = None if out is None else out.T
+    return blas.dgemm(1.0, *factors, float(add), into, flip_B, flip_A, overwrite_c=True).T
 
 
 def row_products(A: Array) -> Array:

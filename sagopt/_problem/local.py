@@ -11,10 +11,11 @@ import numpy as np
 from sagopt._arrays import CANCELLATION, Array, absolute_sum, column_sums, dot, largest
 from sagopt._cached import cached_property
 from sagopt._datafit.curvature import Curvature
-from sagopt._datafit.separable import Separable, separable
+from sagopt._datafit.separable import Separable, class_totals, separable
 from sagopt._design.base import Design, Moments
 from sagopt._design.by_rows import RowDesign
 from sagopt._design.matrix import Matrix
+from sagopt._design.of_matrix import MatrixDesign, Products
 from sagopt._kernels import core
 from sagopt._problem.intercept import profile_intercept
 from sagopt._problem.risk import Damping, LinearRisk, Means, Meter, Point, Segment, extrapolated
@@ -53,6 +54,15 @@ class LocalRisk(LinearRisk):
         """The design, for methods whose kernels read its rows."""
         assert isinstance(self.design, RowDesign)
         return self.design
+
+    @property
+    def matrix(self) -> Products:
+        assert isinstance(self.design, MatrixDesign)
+        return self.design.matrix
+
+    @property
+    def gram(self) -> Array:  # type: ignore[override]
+        return self.design.gram
 
     def reduce(self, function: Callable[..., Means], point: Point, **arguments: Any) -> Means:
         self.count(1)
@@ -93,7 +103,7 @@ class LocalRisk(LinearRisk):
 
     @cached_property
     def may_recede(self) -> bool:  # type: ignore[override]
-        return bool(self.datafit.weighted(self.datafit.recession()).any())
+        return self.datafit.may_recede()
 
     def stored_gradients(self, point: Point) -> tuple[Array, Array]:
         """SAG's table, and its sum d, with every row up to date at the point."""
@@ -106,7 +116,7 @@ class LocalRisk(LinearRisk):
         totals: Array
         if self.K > 1:
             targets = np.arange(float(self.K))
-            totals = np.bincount(y.astype(np.int64), fit.weights, self.K)
+            totals = class_totals(y, fit.weights, self.K)
         elif self.loss.two_class:
             targets = np.array([-1.0, 1.0])
             totals = self.n + targets * fit.weighted(y).sum()
@@ -127,15 +137,26 @@ class LocalRisk(LinearRisk):
     def identity(self) -> dict[str, Any]:
         return self._identity
 
+    def has_matrix(self, recorded: Any) -> bool:
+        """So a run that began on a device can go on anywhere."""
+        if not (isinstance(recorded, list) and isinstance(self.design, MatrixDesign)):
+            return super().has_matrix(recorded)
+        is_sketch = list(map(type, recorded)) == [float, float]
+        return is_sketch and np.allclose(recorded, self.design.sketch, rtol=1e-12, atol=1e-12)
+
+    def _describe_matrix(self) -> tuple[int, Any]:
+        """The caller's count of columns, and JSON values that tell its X from others."""
+        return self.rows.matrix.full_p, self.rows.matrix.checksum
+
     @cached_property
     def _identity(self) -> dict[str, Any]:
-        fit, matrix = self.datafit, self.rows.matrix
+        fit, (p, X) = self.datafit, self._describe_matrix()
         arrays = {"y": fit.y, "sample_weight": fit.weights, "offset": fit.offsets}
         return {
-            "shape": [self.n, matrix.full_p, self.K],
+            "shape": [self.n, p, self.K],
             "loss": self.loss.identity,
             "fit_intercept": self.design.fit_intercept,
-            "X": matrix.checksum,
+            "X": X,
             **{name: 0 if a is None else core.checksum(a.ravel()) for name, a in arrays.items()},
         }
 

@@ -39,7 +39,9 @@ class Risk:
 
     infimum: float | None = None  # a lower bound, if one is known
     is_remote = False  # each visit to the rows costs a round trip, whatever it computes
-    sends_hessian = False  # then, whether the Hessian is small enough to come with each point
+    place = ""  # where X is, if the kernels cannot read its rows
+    has_hessian = False  # then, whether the Hessian is small enough to be formed there
+    has_gram = False  # and whether that of least squares is
 
     def __init__(self, columns: Columns, traits: Traits, meter: Meter | None = None) -> None:
         self.columns, self.traits, self.meter = columns, traits, meter or Meter()
@@ -54,6 +56,10 @@ class Risk:
     @abstractmethod
     def identity(self) -> dict[str, Any]:
         """JSON values that tell this risk from others, to match states with."""
+
+    def has_matrix(self, recorded: Any) -> bool:
+        """Whether this is the "X" of another run's identity."""
+        return bool(recorded == self.identity().get("X"))
 
     def zeros(self) -> Array:
         return np.zeros((self.p + 1, self.K))
@@ -74,6 +80,8 @@ class LinearRisk(Risk):
     mean_offset: Array | float
     unit: float  # as in `Datafit`
     may_recede: bool  # some row's loss falls for ever, so that there may be no minimiser
+    gram: Array  # as in `Design`
+    rounded: "LinearRisk | None" = None  # a quicker form, in float32, that can prove nothing
 
     @abstractmethod
     def reduce(self, function: Callable[..., Means], point: "Point", **arguments: Any) -> Means:
@@ -140,6 +148,10 @@ class Point:
 
     def from_rows(self) -> "Point":
         """The same point, with a gradient that was summed over the rows."""
+        return self
+
+    def in_float64(self) -> "Point":
+        """The same point, but not of a `rounded` risk."""
         return self
 
     def extrapolate(self, earlier: Sequence["Point"], weights: Array) -> "Point":

@@ -68,7 +68,7 @@ def first_choice(problem: Problem, options: Options) -> Kind:
             f"{' and '.join(penalty.options)} cannot be used with {' or '.join(asked)}. Use "
             "method='newton' or 'auto', without the options of SAG."
         )
-    if options.method == "newton" or not isinstance(risk, LocalRisk):
+    if options.method == "newton" or risk.place or not isinstance(risk, LocalRisk):
         return best_subproblem(problem, options)
     if options.method != "auto":
         return KINDS[options.method]
@@ -99,16 +99,16 @@ def subproblem_costs(problem: Problem, options: Options, passes: float = 0) -> d
 
 def best_subproblem(problem: Problem, options: Options, passes: float = 0) -> Kind:
     risk = problem.risk
-    if not risk.is_remote:
+    if not risk.place:
         found = subproblem_costs(problem, options, passes)
         return min(found, key=found.__getitem__)
-    if risk.sends_hessian:
+    if risk.has_hessian:
         return Cholesky
     if options.method == "newton":
         raise ValueError(
-            "A fit on Dask data cannot honour method='newton' here: a Hessian of "
+            f"A fit on {risk.place} cannot honour method='newton' here: a Hessian of "
             f"{(risk.p + 1) * risk.K} coefficients is too large for each chunk to form and send. "
-            "Use method='auto', which runs L-BFGS, or bring the data into memory with X.compute()."
+            "Use method='auto', which runs L-BFGS, or bring the data into host memory."
         )
     return Lbfgs
 

@@ -111,8 +111,15 @@ def _require_same_problem(problem: Problem, header: dict[str, Any], is_old: bool
         problem = replace(problem, penalty=given)
     identity = problem.identity()
     recorded = {"l1": 0.0, "penalty_factor": 0, "bounds": 0} | header["problem"]
+    if isinstance(identity.get("X"), list) and not isinstance(recorded.get("X"), list):
+        raise ValueError(
+            "state comes from a fit in host memory, and cannot go on on a device. Start near the "
+            "earlier solution with x0."
+        )
+    if problem.risk.has_matrix(recorded.get("X")):
+        identity.pop("X", None)
     differing = [name for name in identity if recorded.get(name) != identity[name]]
-    if differing or ("chunks" in recorded) != problem.risk.is_remote:
+    if differing or ("chunks" in recorded) != ("chunks" in identity):
         raise ValueError(
             f"state comes from another problem: it differs in {', '.join(differing) or 'kind'}. "
             "Pass the same data and penalties, or start near the earlier solution with x0."

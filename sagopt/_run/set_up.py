@@ -1,17 +1,21 @@
-"""From the caller's arguments to a `Problem`, for data in memory or in Dask chunks."""
+"""From the caller's arguments to a `Problem`, for data in memory, on Dask or on a device."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from sagopt._device.check import check_risk as check_device_risk
+from sagopt._input.devices import device_of, require_beside
 from sagopt._input.options import Options, check_threads
 from sagopt._input.penalty import check_shape_of_penalty
 from sagopt._input.problem import check_risk
 from sagopt._input.scalars import check_number
 from sagopt._penalty.elastic_net import ElasticNet
-from sagopt._problem.problem import Problem
+from sagopt._problem.problem import Layout, Problem
 from sagopt._problem.risk import LinearRisk
 from sagopt._run.null_model import with_null_model
 from sagopt._threads.pool import Pool
+from sagopt.losses._registry import resolve
 
 
 def is_chunked(X: Any) -> bool:
@@ -21,16 +25,17 @@ def is_chunked(X: Any) -> bool:
 
 def open_pool(X: Any, n_threads: Any, options: Options) -> Pool:
     """On Dask data it has the threads of one task, since Dask already runs one on each core."""
-    if not is_chunked(X):
-        return Pool(check_threads(n_threads))
+    chunked = is_chunked(X)
     named = options.method not in ("auto", "newton")
-    if asked := [f"method={options.method!r}"] * named + options.row_options:
+    asked = [f"method={options.method!r}"] * named + options.row_options
+    if asked and (chunked or device_of(X)):
+        place, cure = ("Dask data", "with X.compute()") if chunked else ("a device", "on the host")
         raise ValueError(
-            f"A fit on Dask data cannot honour {' or '.join(asked)}: it takes each step from all "
-            "the chunks at once, by Newton's method or L-BFGS. Leave that out, or bring the data "
-            "into memory with X.compute()."
+            f"A fit on {place} cannot honour {' or '.join(asked)}: it takes each step from all the "
+            "chunks of rows at once, by Newton's method or L-BFGS. Leave that out, or bring the "
+            f"data into memory {cure}."
         )
-    return Pool(check_threads(1 if n_threads is None else n_threads))
+    return Pool(check_threads(1 if chunked and n_threads is None else n_threads))
 
 
 def set_up(
@@ -38,13 +43,16 @@ def set_up(
 ) -> Problem:
     """`data` has the other arguments of `check_risk`."""
     l2, l1 = None if l2 is None else check_number(l2, "l2"), check_number(l1, "l1")
-    risk: LinearRisk
+    require_beside(X, y=y, sample_weight=data["sample_weight"], offset=data["offset"])
+    loss = resolve(loss)
+    check: Callable[..., tuple[LinearRisk, Layout]] = check_risk
     if is_chunked(X):
-        from sagopt._distributed import check  # Dask is optional
-
-        risk, layout = check.check_risk(X, y, loss, **data)
-    else:
-        risk, layout = check_risk(X, y, loss, **data)
+        from sagopt._distributed.check import check_risk as check  # Dask is optional
+    elif device_of(X):
+        check = check_device_risk
+    if loss.holds_gil and not is_chunked(X):
+        data["pool"].count = 1
+    risk, layout = check(X, y=y, loss=loss, **data)
     fields = check_shape_of_penalty(penalty_factor, bounds, layout.x_shape[0])
     penalty = ElasticNet(1 / layout.total_weight if l2 is None else l2, l1, **fields)
     if (kept := layout.kept) is not None:

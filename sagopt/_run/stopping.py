@@ -13,7 +13,7 @@ from sagopt._problem.risk import LinearRisk, Point
 from sagopt._result import Status
 from sagopt._run.policy import Run, is_stalled
 from sagopt._solvers.base import Outcome
-from sagopt._solvers.costs import cholesky_passes
+from sagopt._solvers.costs import cholesky_passes, class_pair_passes
 
 NOISE = 8  # the gap over the estimate, in most runs of Point-SAGA, is less than this
 
@@ -63,9 +63,9 @@ class Stopping:
         if not self.is_idle:
             if self.failures < 2 or self.passes < 2 * self.last_thorough:
                 return False
-            if isinstance(risk, LocalRisk):
+            if isinstance(risk, LocalRisk) and not risk.place:
                 cost = cholesky_passes(risk, self.problem.penalty.is_smooth)
-                if 4 * risk.meter.passes < cost < math.inf:
+                if 4 * risk.meter.passes < (cost if cost < math.inf else class_pair_passes(risk)):
                     return False
         self.last_thorough = self.passes
         return True

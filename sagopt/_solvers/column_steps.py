@@ -7,16 +7,15 @@ from sagopt._design.by_rows import RowDesign
 from sagopt._design.matrix import Matrix
 
 
-def recentered(design: RowDesign) -> tuple[RowDesign, Array]:
-    """The design less the means that would ill-condition it, if any would, and those means."""
+def recentered(design: RowDesign, fully: bool = False) -> tuple[RowDesign, Array]:
+    """The design less the means that would ill-condition it, or less all, and those means."""
     if not design.is_centered:
         return design, design.center
-    center = design.center * (2 * design.center**2 > design.sample_squares)
+    center = design.center * (fully or 2 * design.center**2 > design.sample_squares)
     if not center.any():
         return design, center
-    if not isinstance(view := design.memo.get("recentered"), RowDesign):
-        matrix = design.matrix.minus(center[:, 0])
-        view = design.memo["recentered"] = RowDesign(matrix, design.weights, True)
+    if not isinstance(view := design.memo.get(key := f"recentered {fully}"), RowDesign):
+        view = design.memo[key] = RowDesign(design.matrix.minus(center[:, 0]), design.weights, True)
     return view, center
 
 

@@ -22,13 +22,21 @@ DRAW = 20  # the work of reaching a row at random, in entries
 
 def pass_work(risk: LocalRisk) -> float:
     entries = risk.design.row_work - 10
-    return 3e5 + risk.n * (70 + (0.8 if entries == risk.p else 1.5) * entries * risk.K)
+    if entries < risk.p:
+        return 3e5 + risk.n * (70 + 1.5 * entries * risk.K)
+    # Many classes share each reading of a dense row, in a matrix product.
+    return 3e5 + risk.n * (70 + entries * min(0.8 * risk.K, 3 + 0.15 * risk.K))
 
 
 def hessian_work(risk: LocalRisk) -> float:
     """The cost of summing a Hessian. Each further pair of classes needs a weight and a call."""
     pairs = class_pairs(risk.K)
     return risk.n * (pairs * risk.design.gram_work + 20 * (pairs - 1))
+
+
+def class_pair_passes(risk: LocalRisk) -> float:
+    """What a Hessian in even a few columns costs, since it is summed for each pair of classes."""
+    return 400 * risk.n * (class_pairs(risk.K) - 1) / pass_work(risk)
 
 
 def solve_work(size: int, smooth: bool) -> float:

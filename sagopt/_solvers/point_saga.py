@@ -5,7 +5,6 @@ and the step can be far longer than 1/L.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -18,8 +17,8 @@ from sagopt._problem.intercept import profile_intercept
 from sagopt._problem.local import LocalPoint, LocalRisk
 from sagopt._problem.problem import Problem
 from sagopt._solvers.base import Neighbour, Outcome, Solver, SolverState
-from sagopt._solvers.column_steps import column_scales, rarities, recentered
-from sagopt._threads.pool import slices
+from sagopt._solvers.column_steps import column_scales, recentered
+from sagopt._solvers.implicit_steps import ByBlocks, RowByRow, Stages
 
 # A row on a flat part of its loss may not stay there, so it counts as having this part of the mean
 # curvature. With much less, long rows of raw counts were drawn too rarely, and runs blew up.
@@ -30,6 +29,8 @@ BEST_COSINE, GAIN, DAMPING = 0.55, 0.3, 0.4
 # Along the mean row x can stand in for the intercept, and only the penalty tells them apart. So the
 # intercept's scale has this part of that row's squared norm.
 MEAN_ROW = 0.3
+# So it can along a class's own mean row, which centring leaves. This part of a row's is for that.
+CLASS_MEAN = 0.1
 
 
 @dataclass(kw_only=True, eq=False)
@@ -44,6 +45,7 @@ class PointSagaState(SolverState):
     step_scale: float = 1.0  # the step, over the one that a run starts with
     cosine: float = 0.0  # between the last move and the one before, if known
     first_estimate: float = 0.0
+    in_float32: bool = True  # the products of blocks of rows still may be
 
 
 class PointSaga(Solver[PointSagaState]):
@@ -56,27 +58,23 @@ class PointSaga(Solver[PointSagaState]):
         risk = problem.risk
         assert isinstance(risk, LocalRisk)
         self.risk, self.l2, self.l1 = risk, problem.penalty.l2, problem.penalty.l1
-        design, self.center = recentered(risk.rows)
+        by_blocks = risk.rows.matrix.suits_blas(risk.K) and not self.l1
+        design, self.center = recentered(risk.rows, fully=by_blocks)  # a block is a copy anyway
         X = self.matrix = design.matrix
         curvature = float(self._first_curvatures().mean()) or 1.0
         scales = column_scales(design, self.l2 / curvature)
         self.units = np.ones(risk.p) if scales is None else scales**-0.5
         norms = X.norms if scales is None else X.times(scales[:, None], power=2)[:, 0]
-        self.b_scale = self._intercept_scale(norms, curvature) if design.fit_intercept else 0.0
+        least = CLASS_MEAN if by_blocks else 0.01
+        self.b_scale = self._b_scale(norms, curvature, least) if design.fit_intercept else 0.0
         self.sizes = norms + self.b_scale
-        self.iterate: core.Iterate
-        if scales is None and not self.l1:
-            self.iterate = core.Lazy(X.kernel, risk.K, self.l2)
-        else:
-            columns = 1.0 if scales is None else scales, rarities(X)
-            self.iterate = core.Columnwise(X.kernel, risk.K, self.l2, self.l1, *columns)
-        self.held: Array | None = None  # the w that the iterate holds
-        self.spare: Array | None = None  # the one before, which the next pass may overwrite
+        kind = ByBlocks if by_blocks else RowByRow
+        self.steps = kind(X, risk.datafit, problem.penalty, scales, self.b_scale)
 
-    def _intercept_scale(self, norms: Array, curvature: float) -> float:
+    def _b_scale(self, norms: Array, curvature: float, least: float) -> float:
         """The intercept steps as a constant column would, whose square is this."""
         risk = self.risk
-        fraction = min(max(1 / (self.matrix.per_row or 1.0), 10 / risk.n, 0.01), 1)
+        fraction = min(max(1 / (self.matrix.per_row or 1.0), 10 / risk.n, least), 1)
         entry = fraction * float(risk.datafit.weighted(norms).mean())
         mean_row = (risk.design.means - self.center)[:, 0] / self.units
         entry += MEAN_ROW * float(dot(mean_row, mean_row))
@@ -129,7 +127,7 @@ class PointSaga(Solver[PointSagaState]):
         return bool(in_range and abs(state.cosine) < 2 and 0 < state.visits_due.mean() < 1)
 
     def step(self, state: PointSagaState) -> Outcome:
-        risk, before, pool = self.risk, state.w, self.matrix.pool
+        risk, before = self.risk, state.w
         least = risk.datafit.weighted(np.full(risk.n, FLATTEST * state.curvatures.mean()))
         lipschitz = np.maximum(state.curvatures, least) * self.sizes
         roots = np.sqrt(lipschitz)
@@ -140,19 +138,7 @@ class PointSaga(Solver[PointSagaState]):
         step = self._step_size(state, L)
 
         w, d = self._shifted(state.w, state.d, 1)
-        if w is not self.held:
-            self.iterate.load(w, d, self.b_scale, pool.run)
-        for piece, factor in self._pieces(step * L):
-            core.implicit_steps(
-                *(risk.datafit.kernel, self.iterate, rows[piece], state.table, state.curvatures),
-                step=step * factor,
-                norms=self.matrix.norms,
-                q=q,
-            )
-            risk.datafit.raise_faults()
-        w = np.empty_like(before) if self.spare is None else self.spare  # new pages are slow
-        self.spare, self.held = self.held, w
-        self.iterate.store(w, d, pool.run)
+        w, d = self.steps.run(state, w, d, _stages(rows, step, L), q)
         state.w, state.d = self._shifted(w, d, -1)
         risk.count(1)
 
@@ -191,20 +177,6 @@ class PointSaga(Solver[PointSagaState]):
         w[-1] += column_dots(center, w[:-1])
         d[:-1] -= center * d[-1]
         return w, d
-
-    def _pieces(self, relative_step: float) -> Iterator[tuple[slice, float]]:
-        """A pass's rows in parts, each with a factor for its step.
-
-        A long step keeps noise in x along the directions of high curvature, where the gradient, and
-        so the gap, is most sensitive. Shortening it over the last few rows lets x come to rest.
-        That costs some progress, so a step that is short for its L gets fewer such rows.
-        """
-        n = self.risk.n
-        unit = int(n * min(relative_step, 1.0) / 256)
-        ends = [0, *(n - unit * left for left in (15, 14, 12, 8, 0))]
-        for stage, (start, stop) in enumerate(pairwise(ends)):
-            for piece in slices(start, stop, 100 + self.matrix.work(self.risk.K)):
-                yield piece, 4.0**-stage
 
     def _step_size(self, state: PointSagaState, L: float) -> float:
         """Theory's step for mu = l2 only sets an upper limit: the data's curvature adds to mu."""
@@ -250,3 +222,17 @@ class PointSaga(Solver[PointSagaState]):
         fresh.step_scale, fresh.first_estimate = state.step_scale / 4, state.first_estimate
         fresh.passes, fresh.visits_due = state.passes, state.visits_due
         vars(state).update(vars(fresh))
+
+
+def _stages(rows: Array, step: float, L: float) -> Stages:
+    """A pass's rows in parts, each with its step.
+
+    A long step keeps noise in x along the directions of high curvature, where the gradient, and so
+    the gap, is most sensitive. Shortening it over the last few rows lets x come to rest. That costs
+    some progress, so a step that is short for its L gets fewer such rows.
+    """
+    unit = int(len(rows) * min(step * L, 1.0) / 256)
+    ends = [0, *(len(rows) - unit * left for left in (15, 14, 12, 8, 0))]
+    for stage, (start, stop) in enumerate(pairwise(ends)):
+        if start < stop:
+            yield rows[start:stop], step * 4.0**-stage

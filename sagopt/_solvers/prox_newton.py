@@ -35,8 +35,8 @@ class ProxNewton(Solver[NewtonState]):
         self.check_every = subproblem.check_every
 
     def step(self, state: NewtonState) -> Outcome:
-        problem, damping = self.problem, state.damping
-        here = state.point = state.point or self.risk.evaluate(state.w, damping.radius)
+        problem, damping, risk = self.problem, state.damping, self.subproblem.risk_for(state)
+        here = state.point = state.point or risk.evaluate(state.w, damping.radius)
 
         # Minimise the model. On a path the first one is taken about the predicted solution.
         direction = self.subproblem.solve(state)
@@ -49,7 +49,7 @@ class ProxNewton(Solver[NewtonState]):
         # Search along the step, which needs no further pass over X.
         t, there = 1.0, direction.end
         if there is None:
-            there = self.risk.evaluate(problem.move(here.w, step), _grown(damping.radius, 1.0))
+            there = risk.evaluate(problem.move(here.w, step), _grown(damping.radius, 1.0))
             line = Line(problem, here, step, there)
             if prediction is not None and not line.first_slope < 0:
                 return self.step(state)
@@ -60,8 +60,8 @@ class ProxNewton(Solver[NewtonState]):
 
         # Move there. Where it costs no round trips, give the intercept its best value too.
         if t != 1:
-            there = self.risk.evaluate(problem.move(here.w, t * step), damping.radius)
-        if not self.risk.is_remote:
+            there = risk.evaluate(problem.move(here.w, t * step), damping.radius)
+        if not risk.is_remote:
             there = profile_intercept(there)
         state.w, state.point, state.estimate = there.w, there, estimate_at(problem, there)
         outcome = self._judge(state, here, there, direction, t)

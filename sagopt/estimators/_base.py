@@ -17,12 +17,22 @@ from sklearn.utils.validation import check_is_fitted
 
 from sagopt import minimize
 from sagopt._arrays import Array
+from sagopt._device.check import check_matrix as check_device_matrix
+from sagopt._input.devices import device_of, to_host
 from sagopt._input.numbers import LARGEST, as_finite
 from sagopt._input.scalars import check_flag
 from sagopt._many_targets import minimize_targets
+from sagopt._threads.pool import Pool
 from sagopt.estimators import _convergence
 from sagopt.estimators._chunks import gathered, in_float64, is_dask, map_rows
-from sagopt.estimators._data import Data, check_chunk, check_fit_data, check_new_data, shape_offset
+from sagopt.estimators._data import (
+    Data,
+    check_chunk,
+    check_fit_data,
+    check_new_data,
+    is_elsewhere,
+    shape_offset,
+)
 from sagopt.estimators._loss_parameters import TunesLoss
 from sagopt.losses import Multinomial
 
@@ -140,7 +150,7 @@ class LinearModel(TunesLoss, ABC):
 
     def _joint_problem(self, data: Data, outputs: int) -> dict[str, Any] | None:
         """All of `_problems` as one, if they are the columns of y and can share work on X."""
-        if outputs == 1 or data.y.ndim == 1 or is_dask(data.X):
+        if outputs == 1 or data.y.ndim == 1 or is_elsewhere(data.X):
             return None
         offset = shape_offset(data.offset, len(data.y), outputs)
         return next(self._problems(data, outputs)) | {"y": data.y, "offset": offset}
@@ -209,7 +219,7 @@ class LinearModel(TunesLoss, ABC):
             data = check_new_data(self, X, offset, y, sample_weight)
             y, predicted, sample_weight = data.y, self._predict(self._scores_of(data)), data.weights
         else:
-            predicted = self.predict(X, offset)
+            predicted, y = self.predict(X, offset), to_host(y) if device_of(y) else y
         y, predicted, weights = gathered(y, predicted, sample_weight)
         return y, predicted, None if weights is None else as_finite(weights, "sample_weight")
 
@@ -224,7 +234,8 @@ class OnePenalty(LinearModel):
         """Fit the model.
 
         Args:
-            X: An array, a SciPy sparse matrix, a data frame, or a Dask array or data frame.
+            X: An array, a SciPy sparse matrix, a data frame, a Dask array or data frame, or a
+                dense array on a GPU.
             y: The target of each row.
             sample_weight: A weight >= 0 for each row.
             offset: A number added to each row's score, or one for each row and output.
@@ -258,7 +269,10 @@ def _linear_scores(coef: Any, intercept: Any, first_row: int, X: Any, offset: An
         columns, places = np.unique(np.append(X.indices, 0), return_inverse=True)
         X = sp.csr_array((X.data, places[:-1], X.indptr), (X.shape[0], len(columns)))
         coef = coef[:, columns]
-    if X.dtype == np.float64:
+    if device_of(X):
+        dense = coef.toarray() if sp.issparse(coef) else coef
+        scores = check_device_matrix(X, Pool(1)).times(dense.T)
+    elif X.dtype == np.float64:
         scores = safe_sparse_dot(X, coef.T, dense_output=True)
     else:
         scores = np.empty((X.shape[0], coef.shape[0]))

@@ -1,4 +1,4 @@
-"""The estimators' input: scikit-learn's checks in memory, and checks of shape alone on Dask."""
+"""The estimators' input: scikit-learn's checks in memory, and of shape alone elsewhere."""
 
 from numbers import Real
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ from sklearn.base import is_regressor
 from sklearn.utils import check_array, check_X_y, get_tags
 from sklearn.utils.validation import validate_data
 
+from sagopt._input.devices import device_of, require_beside, to_host
 from sagopt._input.frames import column_names, from_frame
 from sagopt._input.matrix import check_matrix
 from sagopt._input.numbers import as_array, as_finite, as_real, one_per_row
@@ -39,7 +40,7 @@ def check_fit_data(
 ) -> Data:
     """Check what `fit` was given, and record the columns of X. `minimize` checks its values."""
     several = get_tags(estimator).target_tags.multi_output
-    lazy, table = is_dask(X), _is_table(X)
+    lazy, table = is_elsewhere(X), _is_table(X)
     if lazy or table:
         _check_columns(estimator, X, y=y, reset=True)
     X, y, sample_weight, offset, *rest = _read(
@@ -72,7 +73,7 @@ def check_fit_data(
 
 def check_new_data(estimator: Any, X: Any, offset: Any, y: Any = None, weights: Any = None) -> Data:
     """Check an X to predict from. The values in Dask's chunks are checked when they are used."""
-    named = is_dask(X) or _is_table(X)
+    named = is_elsewhere(X) or _is_table(X)
     if named:
         _check_columns(estimator, X, reset=False)
     X, y, weights, offset = _read(X=X, y=y, sample_weight=weights, offset=offset)
@@ -93,6 +94,9 @@ def check_chunk(X: Any, first_row: int, names: list[Any] | None = None) -> Any:
 
 def _read(**parts: Any) -> list[Any]:
     """X and what goes with it. Dask's collections stay lazy only beside a Dask X."""
+    require_beside(**parts)
+    for name, part in parts.items():
+        parts[name] = to_host(part) if name != "X" and device_of(part) else part
     X, *rest = as_rows(_read_part, **parts)
     if is_dask(X):
         return [X, *(_read_part("", part, 0) if _is_columnar(part) else part for part in rest)]
@@ -106,6 +110,11 @@ def _read_part(name: str, part: Any, first_row: int) -> Any:
     # Not by scikit-learn, which names no column and can take dates for numbers.
     names = column_names(part) or []
     return check_chunk(from_frame(part, names, first_row, parse=True), first_row, names)
+
+
+def is_elsewhere(X: Any) -> bool:
+    """Whether X is on Dask or on a device, where scikit-learn's checks cannot go."""
+    return is_dask(X) or bool(device_of(X))
 
 
 def _is_table(X: Any) -> bool:
@@ -136,7 +145,7 @@ def shape_offset(offset: Any, n: int, outputs: int) -> Any:
 
 
 def _check_columns(estimator: Any, X: Any, **options: Any) -> None:
-    if is_dask(X):
+    if is_elsewhere(X):
         if X.ndim != 2:
             raise ValueError(f"X must have two dimensions, rows by columns, but has {X.ndim}.")
         X = X._meta if hasattr(X, "columns") else np.empty((0, X.shape[1]))

@@ -16,6 +16,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.parallel import Parallel, delayed
 
 from sagopt._arrays import Array
+from sagopt._input.devices import device_of
 from sagopt.estimators import _convergence, _grids, _routing
 from sagopt.estimators._base import LinearModel, OnePenalty
 from sagopt.estimators._chunks import gathered_beside, is_dask
@@ -59,6 +60,11 @@ class PenaltySearch(LinearModel):
         """
         if is_dask(X) and self.n_jobs not in (None, 1):
             raise ValueError("n_jobs cannot apply to a Dask X, whose scheduler shares the work.")
+        if device := device_of(X):
+            raise TypeError(
+                f"X is on the device {device}, but {type(self).__name__} would copy its rows for "
+                "each fold. Move X to the CPU, or use sagopt.minimize_path on a split of your own."
+            )
         scorer = self._scorer()
         given = {"sample_weight": sample_weight, "offset": offset, "groups": groups} | params
         for_splitter, for_scorer = _routing.route(self.cv, scorer, given)

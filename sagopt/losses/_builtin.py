@@ -257,21 +257,27 @@ class NegativeBinomial(_LogLink):
 
 @dataclass(frozen=True)
 class Multinomial(Builtin):
-    """log(sum(exp(u))) - u[y], where u holds one prediction for each class and y numbers one."""
+    """log(sum(exp(u))) - u[y], where u holds one prediction for each class and y numbers one.
+
+    If u and y are both (n, K) arrays, y holds probabilities, and u[y] is the mean of u under them.
+    """
 
     _name = "multinomial"
     curvature = 0.5
 
     def value(self, u: ArrayLike, y: ArrayLike) -> Any:
         """The loss, with classes along the last axis of u."""
-        return logsumexp(u, axis=-1) - np.where(self._is_target(u, y), u, 0).sum(axis=-1)
+        P = self._probabilities(u, y)
+        return logsumexp(u, axis=-1) - (np.where(P > 0, u, 0) * P).sum(axis=-1)
 
     def derivative(self, u: ArrayLike, y: ArrayLike) -> Array:
         """The gradient in u."""
-        return softmax(u, axis=-1) - self._is_target(u, y)
+        return softmax(u, axis=-1) - self._probabilities(u, y)
 
     @staticmethod
-    def _is_target(u: ArrayLike, y: ArrayLike) -> Array:
+    def _probabilities(u: ArrayLike, y: ArrayLike) -> Array:
+        if np.ndim(u) == 2 and np.shape(y) == np.shape(u):
+            return np.asarray(y)
         return np.arange(np.shape(u)[-1]) == np.expand_dims(y, -1)
 
 

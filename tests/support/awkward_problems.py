@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 from exact_losses import LOSSES
-from fit_routes import chunked, path
+from fit_routes import chunked, on_device, path
 from scipy import sparse
 
 import sagopt
@@ -32,7 +32,7 @@ class Case:
     is_sparse: bool
     model: dict  # the arguments that define the objective
     variant: dict  # the arguments of a second fit, beside the default call
-    detour: dict  # and of a third, which goes by way of a path or of Dask
+    detour: dict  # and of a third, which goes by way of a path, Dask or a device
 
     @property
     def X(self):
@@ -148,4 +148,6 @@ def draw_case(seed):
     is_sparse = bool(rng.random() < 0.35)
     in_memory = "bounds" in model or "penalty_factor" in model or rng.random() < 0.4
     detour = {"route": path if in_memory else chunked}
+    if rng.random() < 0.25:
+        detour = {"route": on_device}
     return Case(loss, exact_X, kinds, y, is_sparse, model, variant, detour)

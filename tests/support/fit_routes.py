@@ -5,6 +5,7 @@ import warnings
 import dask
 import dask.array as da
 import pytest
+from devices import strict
 from scipy import sparse
 
 import sagopt
@@ -33,7 +34,11 @@ def chunked_csr(X, y, loss, **options):
     return chunked(sparse.csr_matrix(X), y, loss, **options)
 
 
-ROUTES = [dense, csr, path, chunked, chunked_csr]
+def on_device(X, y, loss, **options):
+    return sagopt.minimize(strict(X.toarray() if sparse.issparse(X) else X), y, loss, **options)
+
+
+ROUTES = [dense, csr, path, chunked, chunked_csr, on_device]
 every_route = pytest.mark.parametrize("route", ROUTES, ids=lambda route: route.__name__)
 
 

@@ -60,6 +60,10 @@ class Subproblem:
     @abstractmethod
     def solve(self, state: NewtonState) -> Direction: ...
 
+    def risk_for(self, state: NewtonState) -> LinearRisk:
+        """The form of the risk in which to take the next step."""
+        return self.risk
+
     def step_length(self, line: Line, direction: Direction) -> float:
         return line.wolfe_step()
 
