@@ -16,6 +16,7 @@ nav:
       - finite-sums.md
       - checkpoints.md
       - dask.md
+      - gpu.md
       - troubleshooting.md
   - Lessons:
       - lessons/index.md
