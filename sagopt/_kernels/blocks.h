@@ -13,8 +13,8 @@ INLINED void pack_row_of(const double *a, const double *roots, ptrdiff_t p, void
 
 /* End one block and begin the next, in one visit to w and d.
  *
- * W brings delta^T A, of which w takes `rate` times. Then w steps along d / n and its `ridges`, once
- * for each of `size` rows, and W takes it away.
+ * W brings delta^T A, of which w takes `rate` times. Then w steps along d / n and its `ridges`,
+ * once for each of `size` rows, and W takes it away.
  */
 INLINED void move_block_of(double *w, double *d, void *W, const double *ridges, ptrdiff_t width,
                            ptrdiff_t K, double rate, double size, double n, int single) {
@@ -29,7 +29,8 @@ INLINED void move_block_of(double *w, double *d, void *W, const double *ridges, 
 }
 
 /* Round a row's delta into `out`, without subnormal numbers, which are slow, and store the same. */
-INLINED void keep_delta_of(const double *delta, ptrdiff_t K, double *stored, void *out, int single) {
+INLINED void keep_delta_of(const double *delta, ptrdiff_t K, double *stored, void *out,
+                           int single) {
     for (ptrdiff_t k = 0; k < K; k++) {
         WRITE(out, k, fabs(delta[k]) < (single ? 1e-25 : 1e-200) ? 0 : delta[k]);
         stored[k] += READ(out, k);

@@ -1,7 +1,7 @@
 # Point-SAGA on dense rows with many classes, a block of rows at a time.
 #
-# A holds a block's rows (a, 1), with each column times the root of its step, so that all steps are 1.
-# w and d are in those units too, and have a line for each class.
+# A holds a block's rows (a, 1), with each column times the root of its step, so that every step
+# is 1. w and d are in those units too, and have a line for each class.
 #
 # 1. The mean gradient and the penalty move w for the whole block at once.
 # 2. One product gives the predictions, and a small one the Gram matrix G = A A^T.

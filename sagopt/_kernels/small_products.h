@@ -1,6 +1,6 @@
 /* Products of matrices that fit in cache, for x86-64. simd.h must be included first.
  *
- * On these BLAS spends a third of its time in copying its arguments, and its threads make it slower.
+ * On these BLAS spends a third of its time in copying its arguments, and its threads slow it down.
  * Rows of A, B and W have `width` entries, a multiple of 16 that is at least 32. Each tile of a
  * result stays in registers, and one that would cross an edge repeats the last line.
  */
@@ -10,7 +10,8 @@ typedef struct {
     /* C = A B^T, of m by n entries. If A is B, only the lower triangle is sure to be set. */
     void (*dots)(const void *A, ptrdiff_t m, const void *B, ptrdiff_t n, ptrdiff_t width, void *C);
     /* W = U^T A, for U of m by K entries. */
-    void (*combine)(const void *U, ptrdiff_t m, ptrdiff_t K, const void *A, ptrdiff_t width, void *W);
+    void (*combine)(const void *U, ptrdiff_t m, ptrdiff_t K, const void *A, ptrdiff_t width,
+                    void *W);
 } SmallProducts;
 
 #define SMALL_PRODUCTS(name, real, TARGET, BYTES, total)                                          \
@@ -22,8 +23,10 @@ typedef struct {
             for (ptrdiff_t i = A == B ? j : 0; i < m; i += 3) {                                   \
                 const name##_vec *a[3], *b[4];                                                    \
                 name##_vec sums[3][4] = {0};                                                      \
-                for (int r = 0; r < 3; r++) a[r] = (name##_vec *)A + AT_MOST(i + r, m - 1) * length; \
-                for (int c = 0; c < 4; c++) b[c] = (name##_vec *)B + AT_MOST(j + c, n - 1) * length; \
+                for (int r = 0; r < 3; r++)                                                       \
+                    a[r] = (name##_vec *)A + AT_MOST(i + r, m - 1) * length;                      \
+                for (int c = 0; c < 4; c++)                                                       \
+                    b[c] = (name##_vec *)B + AT_MOST(j + c, n - 1) * length;                      \
                 for (ptrdiff_t k = 0; k < length; k++)                                            \
                     for (int c = 0; c < 4; c++)                                                   \
                         for (int r = 0; r < 3; r++) sums[r][c] += a[r][k] * b[c][k];              \
