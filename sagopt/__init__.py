@@ -2,7 +2,7 @@
 
 from sagopt import losses
 from sagopt._finite_sum import minimize_sum
-from sagopt._path import minimize_path
+from sagopt._path import Path, minimize_path
 from sagopt._plot import plot_path
 from sagopt._result import ConvergenceWarning, Status
 from sagopt._state import State
@@ -16,6 +16,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Path",
     "State",
     "Status",
     "available_losses",

@@ -1,18 +1,21 @@
 """Fit each column of a two-dimensional y on its own, and share what depends only on X."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from time import perf_counter
 from typing import Any, TypeVar
 
 import numpy as np
 
 from sagopt._arrays import Array
+from sagopt._input.names import Named, named
 from sagopt._input.options import check_options, check_threads
 from sagopt._input.problem import check_start
 from sagopt._input.scalars import check_number
 from sagopt._problem.gram import SummedPoint
 from sagopt._problem.local import LocalPoint, LocalRisk
 from sagopt._problem.problem import Problem
+from sagopt._progress import progress_bar
 from sagopt._result import Result
 from sagopt._run.loop import finish
 from sagopt._run.path import follow_path
@@ -22,7 +25,10 @@ from sagopt._solvers.ridges import Presolved, Ridges, Sums, pays
 from sagopt._threads.pool import Pool, side_by_side
 
 T = TypeVar("T")
-_PROBLEM = "loss", "fit_intercept", "sample_weight", "penalty_factor", "bounds"
+_PROBLEM = (
+    *("loss", "fit_intercept", "sample_weight"),
+    *("penalty_factor", "bounds", "column_groups", "standardize"),
+)
 
 
 def minimize_targets(
@@ -36,17 +42,21 @@ def minimize_targets(
     with Pool(check_threads(rest.pop("n_threads"))) as pool, np.errstate(all="ignore"):
         targets = _Targets(X, y, pool, rest)
         l2s, l1s = [targets.l2_of(one) for one in l2], [check_number(one, "l1") for one in l1]
-        if targets.are_ridges(np.array([l2s]), np.array(l1s)):
-            return targets.ridges(np.array([l2s]))[0]
 
         def fit(problem: Problem, k: int) -> Result:
             started, problem = perf_counter(), problem.at(l2s[k], l1s[k])
             run = begin(problem, targets.options, check_start(x0[k], problem))
             result = finish(run, started)[0]
             result.state = None
+            bar.update()
             return result
 
-        return targets.each(fit)
+        with progress_bar(targets.progress, y.shape[1]) as bar:
+            if not targets.are_ridges(np.array([l2s]), np.array(l1s)):
+                return targets.each(fit)
+            results = targets.ridges(np.array([l2s]))[0]
+            bar.update(len(results))
+            return results
 
 
 def minimize_target_paths(X: Any, y: Array, *, l2: Any, l1: Any, **rest: Any) -> list[list[Any]]:
@@ -63,19 +73,20 @@ def minimize_target_paths(X: Any, y: Array, *, l2: Any, l1: Any, **rest: Any) ->
 
 class _Targets:
     def __init__(self, X: Any, Y: Array, pool: Pool, arguments: dict[str, Any]) -> None:
-        arguments, self.X, self.pool = arguments.copy(), X, pool
+        arguments, (self.X, self.names), self.pool = arguments.copy(), named(X), pool
         self.Y, self.offset = Y, arguments.pop("offset")
-        shared = {name: arguments.pop(name, None) for name in _PROBLEM}
-        self.options = check_options(**arguments)
+        shared = {name: arguments.pop(name) for name in _PROBLEM}
+        options = check_options(**arguments)
+        self.progress, self.options = options.progress, replace(options, progress=False)
         shared |= {"l2": None, "l1": 0.0, "pool": pool}
         self.shared = shared
-        self.first = self._set_up(X, 0)
+        self.first = self._set_up(self.X, 0)
         assert isinstance(self.first.risk, LocalRisk)
         self.risk = self.first.risk
 
     def _set_up(self, X: Any, k: int, **changes: Any) -> Problem:
         offset = None if self.offset is None else self.offset[:, k % self.offset.shape[1]]
-        return set_up(X, self.Y[:, k], offset=offset, **self.shared | changes)
+        return set_up(Named(X, self.names), self.Y[:, k], offset=offset, **self.shared | changes)
 
     def l2_of(self, given: Any) -> float:
         return self.first.penalty.l2 if given is None else check_number(given, "l2")
@@ -84,7 +95,7 @@ class _Targets:
         """fit(problem, k) for every target. Fits that run side by side share no design."""
         options, count, entries = self.options, self.Y.shape[1], self.risk.rows.matrix.values.size
         groups = side_by_side(self.pool.count, count, entries, 12 * entries)
-        calls_python = self.risk.loss.holds_gil or options.callback is not None or options.progress
+        calls_python = self.risk.loss.holds_gil or options.callback is not None
         if groups == 1 or calls_python:
             return [fit(self._set_up(self.risk.design, k), k) for k in range(count)]
 

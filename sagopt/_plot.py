@@ -1,12 +1,14 @@
 """Draw a regularisation path."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from sagopt._arrays import Array
 from sagopt._extras import require
+from sagopt._summary import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +20,8 @@ def plot_path(results: Iterable[OptimizeResult], ax: "Axes | None" = None) -> "A
     """Plot each coefficient against the penalty, which weakens from left to right.
 
     The penalty shown is l1, unless only l2 varies. Coefficients that are zero throughout are left
-    out. The hundred largest are lines labelled like "x[3]", and any others are drawn in grey.
+    out. The hundred largest are lines labelled by name, or like "x[3]", and any others are drawn
+    in grey. Up to twenty named lines get a legend.
 
     Args:
         results: What `minimize_path` returned.
@@ -38,12 +41,7 @@ def plot_path(results: Iterable[OptimizeResult], ax: "Axes | None" = None) -> "A
     sizes = np.abs(coefficients).max(axis=0)
     ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
 
-    if ax is None:
-        ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-    if penalties[0] > 0:
-        ax.set_xscale("log")
-    elif penalties[-1] > 0:
-        ax.set_xscale("symlog", linthresh=penalties[penalties > 0][0])
+    ax = penalty_axes(ax, penalties, name)
     if len(ranked) > MOST_LINES:
         rest = coefficients[:, ranked[MOST_LINES:]].T
         curves = np.stack([np.broadcast_to(penalties, rest.shape), rest], axis=-1)
@@ -51,9 +49,34 @@ def plot_path(results: Iterable[OptimizeResult], ax: "Axes | None" = None) -> "A
         ax.add_collection(
             collections.LineCollection(curves, colors="0.8", linewidths=0.5, zorder=1)
         )
-    for j in np.sort(ranked[:MOST_LINES]):
-        index = ", ".join(map(str, np.unravel_index(j, path[0].x.shape)))
-        ax.plot(penalties, coefficients[:, j], ".-", markersize=3, label=f"x[{index}]")
-    ax.xaxis.set_inverted(True)
-    ax.set(xlabel=name, ylabel="coefficient")
+    for count, j in enumerate(np.sort(ranked[:MOST_LINES])):
+        label = _label(path[0], np.unravel_index(j, path[0].x.shape))
+        style = ".--" if count // 10 % 2 else ".-"  # the colours repeat after ten
+        ax.plot(penalties, coefficients[:, j], style, markersize=3, label=label)
+    if path[0].get("names") is not None and 0 < len(ranked) <= 20:
+        ax.legend(fontsize="small", ncols=1 + len(ranked) // 11)
+    ax.set_ylabel("coefficient")
     return ax
+
+
+def penalty_axes(ax: "Axes | None", penalties: Array, name: str) -> "Axes":
+    """Axes for these sorted penalties, which weaken from left to right."""
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    if penalties[0] > 0:
+        ax.set_xscale("log")
+    elif penalties[-1] > 0:
+        ax.set_xscale("symlog", linthresh=penalties[penalties > 0][0])
+    ax.xaxis.set_inverted(True)
+    ax.set_xlabel(name)
+    return ax
+
+
+def _label(result: OptimizeResult, index: tuple[Any, ...]) -> str:
+    if result.get("names") is None:
+        return f"x[{', '.join(map(str, index))}]"
+    name = printable(
+        ", ".join(map(str, [result.names[index[0]], *(result.classes[k] for k in index[1:])]))
+    )
+    # Matplotlib would read dollar signs as mathematics, and hide a label that begins with "_".
+    return "\N{ZERO WIDTH SPACE}" * name.startswith("_") + name.replace("$", r"\$")

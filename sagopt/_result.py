@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from sagopt._summary import Summary, labels, require_covariance
+
 
 class ConvergenceWarning(UserWarning):
     """A run ended without reaching its tolerance."""
@@ -68,10 +70,22 @@ class Result(OptimizeResult):
         """SciPy finds a field only after a failed look-up, which takes several times as long."""
         return self[name] if name in self else dict.__getattribute__(self, name)
 
+    def summary(self, level: float = 0.95) -> Summary:
+        """A table of the estimates, with their standard errors, tests and intervals."""
+        require_covariance(self.get("_statistics"))
+        errors, p = self.standard_errors, len(self.x)
+        estimates = np.concatenate([self.x, [self.intercept]])[: len(errors)]
+        names = labels(self.names, p, len(errors) > p, self.classes if errors.ndim > 1 else None)
+        return Summary(names, estimates.T.ravel(), errors.T.ravel(), [self._statistics], level)
+
     def __repr__(self) -> str:
         lines = []
         for name, value in self.items():
-            if isinstance(value, np.ndarray):
+            if name.startswith("_") or (name == "names" and value is None):
+                continue
+            if isinstance(value, list):
+                text = ", ".join(map(repr, value[:6])) + ", ..." * (len(value) > 6)
+            elif isinstance(value, np.ndarray):
                 text = np.array2string(value.ravel(), 10**6, precision=4, threshold=6, edgeitems=3)
                 text += f" {value.shape}" if value.size > 6 or value.ndim > 1 else ""
             elif isinstance(value, Status):

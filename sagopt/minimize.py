@@ -26,11 +26,15 @@ def minimize(
     *,
     l2: float | None = None,
     l1: float = 0.0,
-    penalty_factor: ArrayLike | None = None,
+    penalty_factor: Any = None,
     bounds: Any = None,
+    column_groups: Any = None,
+    standardize: bool = False,
     fit_intercept: bool = False,
     sample_weight: ArrayLike | None = None,
     offset: ArrayLike | None = None,
+    covariance: str | None = None,
+    clusters: ArrayLike | None = None,
     method: str = "auto",
     step: str | float = "auto",
     sampling: str | ArrayLike = "auto",
@@ -61,11 +65,19 @@ def minimize(
         l2: The L2 penalty. None means 1/S.
         l1: The L1 penalty.
         penalty_factor: A number >= 0 for each column, which multiplies its two penalty terms.
+            For a data frame it may be a dict or a Series by name, in which the default is 1.
         bounds: A `scipy.optimize.Bounds`, or `(lower, upper)` with each a number or one value for
-            each column. They do not apply to b.
+            each column; or a dict from names to such pairs. They do not apply to b.
+        column_groups: A label for each column, for the group lasso. The L1 term becomes l1 times
+            the sum over groups of sqrt(columns in the group) * penalty factor * the group's norm.
+        standardize: Whether the penalty applies to the coefficients of columns scaled to unit
+            weighted variance. `x`, `x0` and `bounds` stay in the units of X.
         fit_intercept: Whether to fit b, which is never penalised.
         sample_weight: A weight >= 0 for each row.
         offset: A number added to each row's prediction; one per class for "multinomial".
+        covariance: "model" for the inverse of the information, or "robust" for the sandwich (HC0).
+            Weights count as repeated rows.
+        clusters: A label for each row, which makes the "robust" covariance a clustered one.
         method: "auto", "sag", "saga", "point-saga", "incremental-newton" or "newton". If any of
             the next four options is set, "auto" means "sag", or "saga" when l1 > 0.
         step: `"auto"`, a number, `"line-search"`, `"1/L"`, `"2/(L+n*mu)"`, `"1/(16*L)"`,
@@ -90,9 +102,11 @@ def minimize(
 
     Returns:
         A result with `x`, `intercept`, `fun`, `gap` (a proven bound on `fun` minus the optimum),
-        `success`, `status`, `message`, `method`, `classes`, `nit` (passes of updates), `n_passes`
-        (rows visited over n, checks included), `history` and `state`. On Dask data it also has
-        `n_rounds`, the number of times that the fit waited for the chunks.
+        `success`, `status`, `message`, `method`, `names` (of a frame's columns), `classes`, `nit`
+        (passes of updates), `n_passes` (rows visited over n, checks included), `history` and
+        `state`. On Dask data it also has `n_rounds`, the number of times that the fit waited for
+        the chunks. With `covariance` it has `covariance` and `standard_errors`, in which any
+        intercept is last, and `summary()` gives a table of them.
 
     Warns:
         ConvergenceWarning: If the run ends short of `tol`.
@@ -111,6 +125,8 @@ def minimize(
         callback=callback,
         history=history,
         progress=progress,
+        covariance=covariance,
+        clusters=clusters,
     )
     # Searches and diverging runs overflow as a matter of course, and the solvers look for that.
     with open_pool(X, n_threads, options) as pool, np.errstate(all="ignore"):
@@ -122,6 +138,8 @@ def minimize(
             l1=l1,
             penalty_factor=penalty_factor,
             bounds=bounds,
+            column_groups=column_groups,
+            standardize=standardize,
             fit_intercept=fit_intercept,
             sample_weight=sample_weight,
             offset=offset,

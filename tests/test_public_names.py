@@ -12,8 +12,8 @@ import sagopt
 PACKAGE = Path(sagopt.__file__).parent
 PUBLIC = {
     "sagopt": """
-        ConvergenceWarning State Status available_losses check_loss get_loss losses minimize
-        minimize_path minimize_sum plot_path register_loss unregister_loss
+        ConvergenceWarning Path State Status available_losses check_loss get_loss losses
+        minimize minimize_path minimize_sum plot_path register_loss unregister_loss
     """,
     "sagopt.minimize": "minimize",
     "sagopt.losses": """
@@ -29,7 +29,9 @@ PUBLIC = {
         sag_scalar sag_table saga sg steepest svrg
     """,
     "sagopt.experiments": "Comparison Curve compare_tuned compare_untuned plot read_libsvm",
-    "sagopt.estimators": "SAGClassifier SAGClassifierCV SAGRegressor SAGRegressorCV",
+    "sagopt.estimators": """
+        SAGClassifier SAGClassifierCV SAGRegressor SAGRegressorCV loss_scorer plot_cv
+    """,
 }
 
 

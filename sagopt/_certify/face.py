@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.sparse as sp
 
 from sagopt._arrays import EPS, Array, nonzero_lines
 from sagopt._certify import reductions
@@ -37,16 +38,20 @@ class Face:
         assert isinstance(risk, LinearRisk)
         self.problem, self.risk, self.point, self.level = problem, risk, point, level
         self.columns, K = nonzero_lines(free), risk.K
-        if (size := hessian_bytes(len(self.columns), K)) > LARGEST_BYTES or not has_room(size):
+        if not has_room_for_face(len(self.columns), K):
             raise TooLargeError("There is no room for the Hessian that a proof needs.")
         penalty, x = problem.penalty.take(self.columns), point.x[self.columns]
         self.places = np.append(self.columns, risk.p)
         self.chosen = np.vstack([free[self.columns], np.full(K, risk.columns.fit_intercept)])
-        ridges = self._padded(penalty.ridge + np.zeros(x.shape))
+        diagonal, U = penalty.hessian(x)
+        ridges = self._padded(diagonal + np.zeros(x.shape))
         # The loss cannot see a shift common to all classes, so one class stands still.
         self.anchored = (K > 1) & self.chosen.all(axis=1) & (ridges[:, 0] == 0)
         self.chosen[self.anchored, 0] = False
-        self.ridges = self._select(ridges)
+        self.ridges, self.low_rank = self._select(ridges), None
+        if U is not None:
+            rows = self._select(np.arange(self.chosen.size).reshape(-1, K))
+            self.low_rank = sp.vstack([U, sp.csc_array((K, U.shape[1]))], "csr")[rows]
         self.penalty_gradient = self._select(self._padded(penalty.gradient(x, signs[self.columns])))
 
         H = risk.reduce(reductions.hessian, point, columns=self.columns, level=level)["hessian"]
@@ -59,6 +64,8 @@ class Face:
         used = np.flatnonzero(self.chosen.T)
         A = H[np.ix_(used, used)] if len(used) < len(H) else H
         A.flat[:: len(A) + 1] += self.ridges
+        if self.low_rank is not None:
+            A -= (self.low_rank @ self.low_rank.T).toarray()
         self.gradient = self.coordinates(point.gradient) + self.penalty_gradient
         self.finite = bool(np.isfinite(A.diagonal().sum() + self.gradient.sum()))
         self.moves = np.zeros(len(A))  # the mean square change in the predictions, by last probe
@@ -77,6 +84,11 @@ class Face:
     def _select(self, array: Array) -> Array:
         return array.T[self.chosen.T]
 
+    def penalty_times(self, N: Array) -> Array:
+        """The penalty's Hessian times one direction in the coordinates, or several as columns."""
+        product = (self.ridges * N.T).T
+        return product if self.low_rank is None else product - self.low_rank @ (self.low_rank.T @ N)
+
     def coordinates(self, gradient: Array) -> Array:
         """A gradient in the factor's coordinates."""
         return self._select(gradient[self.places])
@@ -87,6 +99,12 @@ class Face:
         part.T[self.chosen.T] = values
         w[self.places] = part
         return w
+
+    def by_class(self, N: Array) -> Array:
+        """Columns of numbers for the coordinates, in the shape (K, `places`, columns)."""
+        parts = np.zeros((*self.chosen.T.shape, N.shape[1]))
+        parts[self.chosen.T] = N
+        return parts
 
     def direction(self, values: Array) -> Array:
         """A change in the coordinates as a change in w."""
@@ -118,7 +136,7 @@ class Face:
             S[:, part] = N.T @ products[:, part]
             S[part, part], slopes[part] = found["curvatures"], found["slopes"]
             self.moves[part] = found["moves"]
-        ridged = self.ridges[:, None] * N
+        ridged = self.penalty_times(N)
         slopes += self.penalty_gradient @ N
         return Probe(products + ridged, (S + S.T) / 2 + N.T @ ridged, slopes)
 
@@ -142,13 +160,15 @@ class Face:
     def involved(self, N: Array) -> Array:
         """The columns that take a real part in some directions."""
         squares = np.append(self.risk.columns.mean_squares[self.columns], 1.0)
-        parts = np.zeros((*self.chosen.T.shape, N.shape[1]))
-        parts[self.chosen.T] = N
-        parts *= np.sqrt(squares)[:, None]
+        parts = self.by_class(N) * np.sqrt(squares)[:, None]
         least = 1e-3 * np.abs(parts).max(axis=(0, 1))
         if len(parts) > 1:  # a shift common to all classes is no dependence between columns
             parts -= parts.mean(axis=0)
         return self.columns[(np.abs(parts[:, :-1]) > least).any(axis=(0, 2))]
+
+
+def has_room_for_face(columns: int, K: int) -> bool:
+    return (size := hessian_bytes(columns, K)) <= LARGEST_BYTES and has_room(size)
 
 
 def may_diverge(problem: Problem) -> bool:

@@ -88,7 +88,7 @@ def _bound_on(face: Face, free: Array, target: float) -> tuple[NewtonBound, Arra
 
     # The dual point is taken to solve the face's equations, and what it misses by is counted.
     loss_gradient = face.coordinates(dual["gradient"])
-    penalty_gradient = face.penalty_gradient + face.ridges * move
+    penalty_gradient = face.penalty_gradient + face.penalty_times(move)
     missed = 2 * factor.inverse_norm(loss_gradient + penalty_gradient)
     solved = -penalty_gradient
     solved[factor.owners] += face.null_slopes(loss_gradient, penalty_gradient)

@@ -1,9 +1,12 @@
 """The design of a dense or CSR matrix in host memory, whose rows the kernels can read."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from sagopt._arrays import Array, column_dots
 from sagopt._cached import cached_property
@@ -12,6 +15,8 @@ from sagopt._design.by_columns import ColumnStore
 from sagopt._design.matrix import Matrix
 from sagopt._design.of_matrix import MatrixDesign, moments
 from sagopt._memory import TooLargeError
+
+BLOCK = 2**16  # entries of X and of what goes with them in a block of rows, to stay in cache
 
 
 class RowDesign(MatrixDesign[Matrix]):
@@ -39,6 +44,24 @@ class RowDesign(MatrixDesign[Matrix]):
         places = slice(None) if order is None else np.append(order, self.p)
         on_rows = partial(moments, X, center, diagonal[rows] / n, rows)
         return HessianOperator(times, on_rows, len(rows), places)
+
+    def blocks(self, beside: int) -> Iterator[tuple[slice, Any]]:
+        """The `shifted` rows as arrays or CSR matrices of float64, with room for more numbers each.
+
+        A block outweighs its O(p) sums.
+        """
+        X, means = self.matrix, self.large_means[:, 0]
+        length = int(max(BLOCK / (X.per_row + beside), 256, 32 * X.p / (X.per_row + 1)))
+        for first in range(0, X.n, length):
+            piece = slice(first, min(first + length, X.n))
+            if X.columns is None or X.starts is None:
+                block = X.values[piece]
+                yield piece, block - means if self.has_large_means else np.asarray(block, float)
+            else:
+                starts = X.starts[first : piece.stop + 1]
+                values, columns = (a[starts[0] : starts[-1]] for a in (X.values, X.columns))
+                parts = values - means[columns], columns, starts - starts[0]
+                yield piece, sp.csr_array(parts, (len(starts) - 1, X.p))
 
     @cached_property
     def _compact(self) -> tuple[Matrix, Array | None]:

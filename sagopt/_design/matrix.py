@@ -238,6 +238,16 @@ class Matrix:
         self.pool.run(task, len(rows), work, parts, self._listed_work(rows, K)[1])
         return _total(sums, tables)
 
+    def quadratic_forms(self, M: Array) -> Array:
+        """r^T M r for each row r = (a, 1) of a sparse matrix, where M is symmetric."""
+        out = np.empty(self.n)
+
+        def task(part: int, start: int, stop: int) -> None:
+            core.quadratic_forms(start, stop, self.kernel, M, out)
+
+        self.pool.run(task, self.n, self.work() + self.per_row**2)
+        return out
+
     def gram(self, weights: Callable[[slice], Array], center: Array, pairs: int) -> Array:
         """For each pair of classes, the sum of weight * r r^T over the rows r = (a - center, 1)."""
         work = self.work() + pairs * (10 + self.gram_work)

@@ -1,5 +1,6 @@
-"""pandas, Polars and Arrow tables. They are known by their attributes, and never imported."""
+"""The columns of a table as a matrix of numbers."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -8,57 +9,42 @@ import numpy as np
 import scipy.sparse as sp
 
 from sagopt._arrays import Array
-from sagopt._input.numbers import as_array, as_real, columnar_parts, is_missing, require_room
+from sagopt._input.numbers import as_array, as_real, is_missing, require_room
+from sagopt._input.tables import Table
 
 
-def column_names(X: Any) -> list[Any] | None:
-    """The names of a table's columns, or None if X is not a table."""
-    kind = type(X)  # a table also offers its columns as attributes, so ask its class
-    if hasattr(kind, "collect"):
-        raise TypeError(f"X is a {kind.__name__}, which holds no values yet. Pass X.collect().")
-    if hasattr(kind, "column_names"):
-        return list(X.column_names)
-    return list(X.columns) if hasattr(kind, "columns") and hasattr(kind, "dtypes") else None
-
-
-def from_frame(frame: Any, names: list[Any], first_row: int, parse: bool = False) -> Any:
-    """A table as an array, or as a sparse matrix if most of its columns are sparse.
+def from_frame(
+    table: Table, first_row: int = 0, parse: bool = False, chosen: Sequence[int] | None = None
+) -> Any:
+    """The `chosen` columns or all, as an array, or as a sparse matrix if most are sparse.
 
     With `parse`, text that spells numbers is read as those numbers.
     """
-    pandas = hasattr(type(frame), "iloc")
-    dtypes = list(frame.dtypes) if hasattr(type(frame), "dtypes") else []
-    if len(set(map(str, dtypes))) == 1:
-        if pandas and isinstance(dtypes[0], np.dtype) and dtypes[0].kind in "biuf":
-            return np.asarray(frame)
-        if hasattr(type(frame), "to_arrow") and str(dtypes[0]) in ("Float32", "Float64"):
-            return frame.to_numpy(order="c")
-
-    # Column by column, because converting the whole can quietly turn dates into numbers.
-    columns: Any = (column for _, column in frame.items()) if pandas else columnar_parts(frame)
-    if columns is None:
-        columns = (frame[name] for name in names)
-    labels = (f"X column {j} ({name!r})" for j, name in enumerate(names))
-    if 2 * sum(map(_omits_zeros, dtypes)) > len(names):
-        pairs = zip(columns, labels, strict=True)
+    if chosen is None and table.is_plain:
+        return table.whole()
+    chosen = range(table.shape[1]) if chosen is None else chosen
+    pairs = [(table.columns[j].to_native(), f"X column {j} ({table.names[j]!r})") for j in chosen]
+    shape = table.shape[0], len(pairs)
+    if 2 * sum(_omits_zeros(column) for column, _ in pairs) > len(pairs):
         rows, values = zip(*(_entries(*pair, first_row, parse) for pair in pairs), strict=True)
         starts = np.cumsum([0, *map(len, rows)])
-        return sp.csc_array((np.concatenate(values), np.concatenate(rows), starts), frame.shape)
-    require_room(frame.shape, np.float64)
-    array = np.empty(frame.shape)
-    for j, (column, label) in enumerate(zip(columns, labels, strict=True)):
-        array[:, j] = _numbers(column, label, first_row, parse)
+        return sp.csc_array((np.concatenate(values), np.concatenate(rows), starts), shape)
+    require_room(shape, np.float64)
+    array = np.empty(shape)
+    for j, pair in enumerate(pairs):
+        array[:, j] = _numbers(*pair, first_row, parse)
     return array
 
 
-def _omits_zeros(dtype: Any) -> bool:
-    fill = getattr(dtype, "fill_value", None)
-    return not is_missing(fill) and fill == 0 and dtype.subtype.kind in "biuf"
+def _omits_zeros(column: Any) -> bool:
+    """Whether it is one of pandas' sparse columns, which Narwhals does not know."""
+    fill = getattr(getattr(column, "dtype", None), "fill_value", None)
+    return not is_missing(fill) and fill == 0 and column.dtype.subtype.kind in "biuf"
 
 
 def _entries(column: Any, label: str, first_row: int, parse: bool) -> tuple[Array, Array]:
     """The rows and values of the entries that a column stores."""
-    if _omits_zeros(column.dtype):
+    if _omits_zeros(column):
         return column.array.sp_index.to_int_index().indices, column.array.sp_values
     values = _numbers(column, label, first_row, parse)
     rows = np.flatnonzero(values)

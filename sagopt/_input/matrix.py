@@ -8,9 +8,10 @@ import scipy.sparse as sp
 
 from sagopt._arrays import Array
 from sagopt._design.matrix import Matrix
-from sagopt._input.frames import column_names, from_frame
+from sagopt._input.frames import from_frame
 from sagopt._input.numbers import LARGEST, as_array, as_real, place, refuse_value, require_room
 from sagopt._input.sparse import csr_parts, refuse_structure, summed
+from sagopt._input.tables import as_table
 from sagopt._memory import require_memory
 from sagopt._threads.pool import Pool
 
@@ -22,8 +23,8 @@ def check_matrix(X: Any, pool: Pool, first_row: int = 0, names: list[Any] | None
 
     Messages count rows from `first_row`, and use `names` for an array that was once a table.
     """
-    if names is None and (names := column_names(X)) is not None:
-        X = from_frame(X, names, first_row)
+    if (table := as_table(X)) is not None:
+        X, names = from_frame(table, first_row), table.names
     if hasattr(X, "matvec"):
         raise TypeError(
             f"X is a linear operator ({type(X).__name__}), but a fit needs its rows. Pass an array "

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from sagopt._arrays import Array
 from sagopt._input.devices import device_of, to_host
+from sagopt._input.tables import as_table
 from sagopt._memory import require_memory
 
 LARGEST = 1e150  # sums of squares of larger numbers can overflow
@@ -45,8 +46,9 @@ def as_array(values: Any, name: str, first_row: int = 0) -> Array:
         for row, entry in enumerate(values):  # np.asarray would drop the rows' masks
             _refuse_masked(entry, name, first_row, row)
     _refuse_masked(values, name, first_row)
-    if (columns := columnar_parts(values)) is not None:
-        return _side_by_side([as_array(column, name, first_row) for column in columns], len(values))
+    if (table := as_table(values)) is not None and not table.is_plain:
+        columns = [as_array(column.to_native(), name, first_row) for column in table.columns]
+        return _side_by_side(columns, len(values))
     try:
         array = np.asarray(_decoded(values))
         if array.dtype.kind in "US" and isinstance(values, list | tuple):
@@ -56,13 +58,6 @@ def as_array(values: Any, name: str, first_row: int = 0) -> Array:
     except NotImplementedError as error:  # Arrow's, for a type that NumPy lacks
         raise TypeError(f"{name} has a type that cannot be read ({error}).") from error
     return array
-
-
-def columnar_parts(values: Any) -> list[Any] | None:
-    """The columns of an Arrow or Polars table. Converted whole, one can lose nulls and dates."""
-    if hasattr(type(values), "itercolumns"):
-        return list(values.itercolumns())
-    return values.get_columns() if hasattr(type(values), "get_columns") else None
 
 
 def _side_by_side(columns: list[Array], n: int) -> Array:

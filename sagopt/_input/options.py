@@ -8,7 +8,7 @@ import numpy as np
 
 from sagopt._arrays import Array
 from sagopt._cached import cached_property
-from sagopt._input.numbers import as_array
+from sagopt._input.numbers import as_array, is_missing, refuse_missing
 from sagopt._input.scalars import check_count, check_flag, check_name, check_number
 from sagopt._state import State
 from sagopt._threads.cores import usable_cores
@@ -33,6 +33,8 @@ class Options:
     callback: Callable[..., Any] | None
     history: bool
     progress: bool
+    covariance: str | None
+    clusters: Array | None  # each row's number of a cluster
     fits: int = 1  # the penalties of the path that this fit belongs to
 
     @cached_property
@@ -56,6 +58,8 @@ def check_options(
     callback: Any = None,
     history: Any = False,
     progress: Any = False,
+    covariance: Any = None,
+    clusters: Any = None,
 ) -> Options:
     if isinstance(step, str):
         check_name(step, "step", STEPS, "a number")
@@ -72,6 +76,8 @@ def check_options(
         raise TypeError(
             f"state must be a result's `state` or come from State.load, not {type(state).__name__}."
         )
+    if covariance is not None:
+        check_name(covariance, "covariance", ("model", "robust"), "None")
     options = Options(
         method=check_name(method, "method", METHODS),
         step=step,
@@ -86,6 +92,8 @@ def check_options(
         callback=callback,
         history=check_flag(history, "history"),
         progress=check_flag(progress, "progress"),
+        covariance=covariance,
+        clusters=_check_clusters(clusters, covariance),
     )
     if options.row_options and method not in ("auto", "sag", "saga"):
         raise ValueError(
@@ -93,6 +101,23 @@ def check_options(
             f"{' or '.join(options.row_options)}. Leave that out, or use method='sag' or 'saga'."
         )
     return options
+
+
+def _check_clusters(clusters: Any, covariance: str | None) -> Array | None:
+    if clusters is None:
+        return None
+    if covariance != "robust":
+        raise ValueError(f"clusters needs covariance='robust', not {covariance!r}.")
+    labels = as_array(clusters, "clusters")
+    if labels.shape[1:] not in [(), (1,)] or not labels.ndim:
+        raise ValueError(
+            f"clusters has shape {labels.shape}, but must have one label for each row."
+        )
+    numbers: dict[Any, int] = {}
+    codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels.ravel().tolist()])
+    if missing := [number for label, number in numbers.items() if is_missing(label)]:
+        raise refuse_missing("clusters", "a missing value", f"row {np.argmax(codes == missing[0])}")
+    return codes
 
 
 def _draw_seed(rng: Any) -> int:

@@ -28,6 +28,16 @@ def check_number(value: Any, name: str, *, positive: bool = False) -> float:
     return number
 
 
+def check_l1_ratio(value: Any) -> float:
+    """The l2 that goes with an l1 of 1."""
+    if not 0 < (ratio := check_number(value, "l1_ratio")) <= 1:
+        raise ValueError(
+            f"l1_ratio must be above 0 and at most 1, not {value!r}. For a ridge penalty alone, "
+            "leave it out and vary l2."
+        )
+    return (1 - ratio) / ratio
+
+
 def check_count(value: Any, name: str, *, least: int = 1) -> int:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()

@@ -120,3 +120,22 @@ def select(
                 values[at], columns[at] = row.a[k], numbers[row.j[k]]
                 at = min(at + (numbers[row.j[k]] >= 0), last)
             starts[i + 1] = at
+
+
+def quadratic_forms(
+    Py_ssize_t start, Py_ssize_t stop, Matrix X, const double[:, ::1] M, double[::1] out
+):
+    """r^T M r for each sparse row r = (a, 1), where M is symmetric."""
+    cdef Reader reader = Reader(X)
+    cdef Py_ssize_t i, k, p = X.p
+    cdef const double *line
+    cdef double total, before
+    cdef Row row
+    with nogil:
+        for i in range(start, stop):
+            row, total = X.row(i, reader), M[p, p]
+            for k in range(row.size):
+                line = &M[row.j[k], 0]
+                before = short_dot(row.a, row.j, k, line) + line[p]
+                total += row.a[k] * (2 * before + row.a[k] * line[row.j[k]])
+            out[i] = total

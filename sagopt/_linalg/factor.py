@@ -119,6 +119,13 @@ class Factor:
         """residual^T A^-1 residual, over the basis."""
         return float(abs(residual @ self._solve_basis(residual[:, None])[:, 0]))
 
+    def inverse_root(self) -> Array:
+        """R, for which R R^T is a generalised inverse of A. Its last columns are `ill`."""
+        R = np.zeros((len(self.sizes), len(self.basis)))
+        if R.size:
+            R[self.basis] = self.scales[self.basis, None] * lapack.dtrtri(self.factor, lower=1)[0].T
+        return np.c_[R, self.ill]
+
     @property
     def ill_residuals(self) -> Array:
         """For each ill-conditioned direction, how nearly its columns cancel, for their size."""

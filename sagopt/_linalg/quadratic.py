@@ -36,12 +36,21 @@ class Quadratic:
         minimize_active_set(self.active, len(x))
         return self.x - x, self.active.least_pivot() < WELL_CONDITIONED
 
+    def with_ridge(self, ridge: Array) -> Array:
+        """A copy of H, positive definite, with this on its diagonal."""
+        H = self.H.copy()
+        H.flat[:: len(H) + 1] = self._raised_diagonal(ridge) + ridge
+        return H
+
+    def _raised_diagonal(self, ridge: Array) -> Array:
+        """Where nothing is known of the curvature, an entry steps along its gradient."""
+        total = self.diagonal + ridge
+        return np.where(total == 0, 1.0, self.diagonal + 1e-12 * total)
+
     def _prepare(self, ridge: Array, smooth: bool) -> bool:
-        size, total = len(ridge), self.diagonal + ridge
-        if not math.isfinite(total.sum()):
+        size, diagonal = len(ridge), self._raised_diagonal(ridge)
+        if not math.isfinite(diagonal.sum()):
             return False
-        # Where nothing is known of the curvature, an entry steps along its gradient.
-        diagonal = np.where(total == 0, 1.0, self.diagonal + 1e-12 * total)
         self.H.flat[:: size + 1] = diagonal + ridge if smooth else diagonal
         self.ridge, self.smooth = ridge.copy(), smooth
         if smooth:

@@ -1,8 +1,10 @@
 """The `Penalty`: all that Newton's method and the certificate ask of it."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
+
+from scipy.sparse import csc_array
 
 from sagopt._arrays import Array
 from sagopt._design.base import Columns
@@ -19,6 +21,8 @@ class Penalty:
     l1: float
     ridge: Any  # for each column, the curvature of the quadratic part
     factors: Any  # and that over l2
+    lasso: Any  # for each column, the weight of its coefficients in the L1 term
+    groups: Array | None = None  # each column's number of a group, if the L1 term joins columns
     bounded = False  # some coefficients have bounds
     is_smooth: bool  # there is nothing but that part
     unconstrained: Any  # for each column, whether nothing stops it from growing without limit
@@ -60,6 +64,24 @@ class Penalty:
     @abstractmethod
     def gradient(self, x: Array, signs: Array) -> Array:
         """The gradient within the orthant of `signs`."""
+
+    @abstractmethod
+    def hessian(self, x: Array) -> tuple[Any, csc_array | None]:
+        """On the free set it is diag(d) - U U^T, for the rows of U in the order of `x.ravel()`."""
+
+    def hessian_times(self, x: Array) -> Callable[[Array], Array]:
+        """Leading axes of its argument stand for several changes in x."""
+        diagonal, U = self.hessian(x)
+        if U is None:
+            return lambda v: diagonal * v
+        transposed = U.T
+        return lambda v: (
+            diagonal * v - (U @ (transposed @ v.reshape(-1, x.size).T)).T.reshape(v.shape)
+        )
+
+    def whole_groups(self, columns: Array) -> Array:
+        """The numbers of these columns, and of any that share a group with one."""
+        return columns
 
     @abstractmethod
     def distance_to_kink(self, x: Array, step: Array) -> float:

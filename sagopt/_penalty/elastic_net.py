@@ -14,7 +14,7 @@ from sagopt._penalty.base import Penalty
 
 
 class ElasticNet(Penalty):
-    """The sum over columns of factor * ((l2/2) x^2 + l1 |x|), for lower <= x <= upper."""
+    """The sum over columns of factor * ((l2/2) z^2 + l1 |z|), for z = scale * x. x has bounds."""
 
     def __init__(
         self,
@@ -23,12 +23,18 @@ class ElasticNet(Penalty):
         factors: Any = 1.0,
         lower: Any = -math.inf,
         upper: Any = math.inf,
+        scales: Any = 1.0,
     ) -> None:
-        self.l2, self.l1, self.factors, self.lower, self.upper = l2, l1, factors, lower, upper
-        self.weighted, self.bounded = isinstance(factors, np.ndarray), isinstance(lower, np.ndarray)
-        self.options = ("penalty_factor",) * self.weighted + ("bounds",) * self.bounded
-        self.is_smooth = not (l1 or self.bounded)
-        self.ridge, self.lasso = l2 * factors if l2 else 0.0, l1 * factors if l1 else 0.0
+        self.l2, self.l1, self.lower, self.upper, self.scales = l2, l1, lower, upper, scales
+        self.given_factors, self.bounded = factors, isinstance(lower, np.ndarray)
+        is_weighted, is_scaled = isinstance(factors, np.ndarray), isinstance(scales, np.ndarray)
+        self.options = ("penalty_factor",) * is_weighted + ("bounds",) * self.bounded
+        self.options += ("standardize",) * is_scaled
+        self.weighted, self.is_smooth = is_weighted or is_scaled, not (l1 or self.bounded)
+        self.l1_factors = factors * scales if is_scaled else factors
+        self.factors = self.l1_factors * scales if is_scaled else factors
+        self.ridge = l2 * self.factors if l2 else 0.0
+        self.lasso = l1 * self.l1_factors if l1 else 0.0
 
     @cached_property
     def unconstrained(self) -> Any:
@@ -43,24 +49,26 @@ class ElasticNet(Penalty):
         return not self.bounded or bool(self.lower.max(initial=0) <= 0 <= self.upper.min(initial=0))
 
     def scaled(self, l2: float, l1: float) -> Self:
-        return type(self)(l2, l1, self.factors, self.lower, self.upper)
+        return type(self)(l2, l1, self.given_factors, self.lower, self.upper, self.scales)
 
     def take(self, columns: Array | slice) -> Self:
         if not self.options:
             return self
-        fields = self.factors, self.lower, self.upper
+        fields = self.given_factors, self.lower, self.upper, self.scales
         picked = (a[columns] if isinstance(a, np.ndarray) else a for a in fields)
         return type(self)(self.l2, self.l1, *picked)
 
     def value(self, x: Array) -> float:
-        scaled = x * self.factors if self.weighted else x
-        squares = self.l2 / 2 * dot(scaled, x) if self.l2 else 0.0
-        return float(squares + (self.l1 * absolute_sum(scaled) if self.l1 else 0.0))
+        squares = dot(x * self.factors if self.weighted else x, x) if self.l2 else 0.0
+        norm = absolute_sum(x * self.l1_factors if self.weighted else x) if self.l1 else 0.0
+        return float(self.l2 / 2 * squares + self.l1 * norm)
 
     def slope(self, x: Array, step: Array) -> float:
-        s = step * self.factors if self.weighted else step
-        absolute = core.absolute_slope(x.ravel(), s.ravel()) if self.l1 else 0.0
-        return float((self.l2 * dot(x, s) if self.l2 else 0.0) + self.l1 * absolute)
+        slope = self.l2 * dot(x, step * self.factors if self.weighted else step) if self.l2 else 0.0
+        if self.l1:
+            s = step * self.l1_factors if self.weighted else step
+            slope += self.l1 * core.absolute_slope(x.ravel(), s.ravel())
+        return float(slope)
 
     def prox(self, x: Array, r: Array, curvature: Any) -> Array:
         shrunk = soft_threshold(curvature * x - r, self.lasso)
@@ -88,7 +96,8 @@ class ElasticNet(Penalty):
         The loss cannot see such a shift. The best is a median (Li and Osher 2009).
         """
         used, K = nonzero_lines(x), x.shape[1]
-        places = np.arange(-K, K + 1, 2) / K * min(self.l1 / self.l2 if self.l2 else 1e300, 1e300)
+        ratio = self.l1 / self.l2 / self.take(used).scales if self.l2 else math.inf
+        places = np.arange(-K, K + 1, 2) / K * np.minimum(ratio, 1e300)
         candidates = np.c_[x[used], x[used].mean(axis=1, keepdims=True) + places]
         rows, shift = x[used], np.sort(candidates, axis=1)[:, K, None]
         if not self.bounded:
@@ -105,6 +114,9 @@ class ElasticNet(Penalty):
 
     def gradient(self, x: Array, signs: Array) -> Array:
         return self.ridge * x + self.lasso * signs
+
+    def hessian(self, x: Array) -> tuple[Any, Any]:
+        return self.ridge, None
 
     def distance_to_kink(self, x: Array, step: Array) -> float:
         ends = np.where(step > 0, self.upper, self.lower)
@@ -140,7 +152,7 @@ class ElasticNet(Penalty):
         g = r + self.ridge * x
         # A coefficient can leave only away from zero, and only where its bounds allow that.
         outwards = np.maximum(-g * (x >= 0) * (x < self.upper), g * (x <= 0) * (x > self.lower))
-        return float(np.where(self.factors > 0, outwards / self.factors, 0.0).max(initial=0.0))
+        return float(np.where(self.factors > 0, outwards / self.l1_factors, 0.0).max(initial=0.0))
 
     def dual_scale(self, r: Array, errors: Any = 0.0) -> float:
         """Columns with an L2 term beside penalty factors are left to that term."""
@@ -208,6 +220,12 @@ class ElasticNet(Penalty):
         return table
 
     def identity(self) -> dict[str, Any]:
-        factors = core.checksum(self.factors.ravel()) if self.weighted else 0
-        bounds = core.checksum(np.append(self.lower, self.upper)) if self.bounded else 0
-        return {"l2": self.l2, "l1": self.l1, "penalty_factor": factors, "bounds": bounds}
+        factors = self.given_factors
+        return {
+            "l2": self.l2,
+            "l1": self.l1,
+            "penalty_factor": core.checksum(factors.ravel()) if np.ndim(factors) else 0,
+            "bounds": core.checksum(np.append(self.lower, self.upper)) if self.bounded else 0,
+            "standardize": "standardize" in self.options,
+            "column_groups": 0 if self.groups is None else core.checksum(1.0 + self.groups),
+        }

@@ -161,6 +161,12 @@ class LocalRisk(LinearRisk):
         }
 
 
+def constant_risk(datafit: Separable) -> LocalRisk:
+    """That of a model which has only an intercept."""
+    empty = Matrix((datafit.n, 1), datafit.pool, np.zeros((datafit.n, 1)))
+    return LocalRisk(RowDesign(empty, None, True), datafit)
+
+
 def best_constant(loss: Loss, K: int, targets: Array, totals: Array) -> Array:
     """The best prediction for a few targets with these weights, or zero if there is none.
 
@@ -168,9 +174,7 @@ def best_constant(loss: Loss, K: int, targets: Array, totals: Array) -> Array:
     make no sense of a mean, and is free to refuse it in any way.
     """
     with suppress(Exception):
-        count, pool = len(targets), Pool(1)
-        design = RowDesign(Matrix((count, 1), pool, np.zeros((count, 1))), None, True)
-        risk = LocalRisk(design, separable(loss, K, targets, totals / totals.mean(), None, pool))
+        risk = constant_risk(separable(loss, K, targets, totals / totals.mean(), None, Pool(1)))
         b = profile_intercept(risk.evaluate(risk.zeros())).w[-1]
         if largest(b) < 700 + 2 * largest(targets):
             return b

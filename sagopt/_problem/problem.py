@@ -22,6 +22,7 @@ class Layout:
     classes: Array | None = None
     kept: Array | None = None  # the caller's columns that w has, if it leaves out empty ones
     given: Penalty | None = None  # then the penalty on all the columns, at any strengths
+    names: list[Any] | None = None  # of the caller's columns
 
     @cached_property
     def _held(self) -> tuple[Array, Array]:
@@ -53,7 +54,8 @@ class Layout:
         return x.reshape(self.x_shape)
 
     def name(self, columns: Array) -> str:
-        numbers = [str(j) for j in (columns if self.kept is None else self.kept[columns])]
+        places = columns if self.kept is None else self.kept[columns]
+        numbers = [str(j) if self.names is None else repr(self.names[j]) for j in places]
         if len(numbers) == 1:
             return f"column {numbers[0]}"
         if len(numbers) > 12:

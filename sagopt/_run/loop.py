@@ -4,8 +4,6 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
 
@@ -13,10 +11,10 @@ import numpy as np
 
 from sagopt._arrays import Array
 from sagopt._certify.certificate import Certificate, certify, is_worse, polish
-from sagopt._extras import require
-from sagopt._input.options import Options
+from sagopt._inference.covariance import add_covariance, check_covariance
 from sagopt._problem.problem import Problem
 from sagopt._problem.risk import Point
+from sagopt._progress import progress_bar
 from sagopt._result import ConvergenceWarning, Result, Status, held_warnings
 from sagopt._run.audit import amend, is_hopeless, missed_level
 from sagopt._run.policy import Run, advance
@@ -31,6 +29,7 @@ _FAILURES = (Status.DIVERGED, Status.NO_MINIMIZER, Status.STALLED)
 def finish(run: Run, started: float) -> tuple[Result, Point]:
     """Take steps until the run ends. Returns the result, and the point that it reports."""
     problem, options = run.solver.problem, run.solver.options
+    check_covariance(problem, options)
     # A replay, or tol=0, asks for the method's own iterate after a set amount of work.
     may_stop = options.tol > 0 and options.replay is None
     status, nit, start = None, 0, run.state.w
@@ -45,7 +44,8 @@ def finish(run: Run, started: float) -> tuple[Result, Point]:
             return polish(problem, found, options.tol)
         return found
 
-    with _progress_bar(options) as show:
+    most = options.max_passes if options.replay is None else None
+    with progress_bar(options.progress, most, "pass") as bar:
         while status is None:
             before, found = run.state.w, None
             for point in (problem.null, problem.constant):
@@ -62,7 +62,8 @@ def finish(run: Run, started: float) -> tuple[Result, Point]:
                 status = stopping.verdict(run, found, before, nit == options.max_passes)
             if history is not None:
                 history.record(run, found)
-            show(run)
+            if options.progress:
+                _show(run, bar)
             if _callback_stops(run, nit) and status is None:
                 status = Status.STOPPED
             if status is None and run.solver.rows_ended:
@@ -83,6 +84,8 @@ def finish(run: Run, started: float) -> tuple[Result, Point]:
     result["history"] = None if history is None else history.arrays()
     amend(result, problem, found.point)
     result.message += (caveat := missed_level(problem, found.point) if result.success else "")
+    if options.covariance:
+        add_covariance(result, problem, found.point, options)
     ran_out = result.status == Status.MAX_PASSES and options.tol > 0
     if result.status in _FAILURES or ran_out or caveat:
         if (held := held_warnings.get()) is None:
@@ -106,6 +109,7 @@ def _result(status: Status, run: Run, found: Certificate, nit: int) -> Result:
         fun=found.fun + problem.layout.constant(problem.penalty),
         gap=found.gap,
         **problem.layout.present(found.w),
+        names=problem.layout.names,
         classes=problem.layout.classes,
         nit=nit,
         **problem.risk.work(),
@@ -165,21 +169,11 @@ class _History:
         return Result(passes=passes, objective=objective, seconds=seconds)
 
 
-@contextmanager
-def _progress_bar(options: Options) -> Iterator[Callable[[Run], None]]:
-    if not options.progress:
-        yield lambda run: None
-        return
-    total = options.max_passes if options.replay is None else None
-    with require("tqdm.auto", "progress").tqdm(total=total, unit="pass") as bar:
-
-        def show(run: Run) -> None:
-            bar.set_description(run.solver.method, refresh=False)
-            if math.isfinite(run.state.estimate):
-                bar.set_postfix_str(f"error about {run.state.estimate:.1e}", refresh=False)
-            bar.update()
-
-        yield show
+def _show(run: Run, bar: Any) -> None:
+    bar.set_description(run.solver.method, refresh=False)
+    if math.isfinite(run.state.estimate):
+        bar.set_postfix_str(f"error about {run.state.estimate:.1e}", refresh=False)
+    bar.update()
 
 
 def _callers_level() -> int:

@@ -1,6 +1,6 @@
 """A path is a loop of warm starts, each from a prediction of its solution."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
@@ -13,6 +13,7 @@ from sagopt._input.options import Options
 from sagopt._memory import require_memory
 from sagopt._problem.problem import Problem
 from sagopt._problem.risk import Point
+from sagopt._progress import progress_bar
 from sagopt._result import Result, Status
 from sagopt._run.loop import finish
 from sagopt._run.policy import Run, build, first_choice
@@ -27,9 +28,29 @@ def follow_path(
     options: Options,
     start: Array | None,
     started: float,
+    observe: Callable[[int, Problem, Point], Any] | None = None,
 ) -> list[Result]:
-    """A result for each pair of l2 and l1. The strongest penalty is solved first."""
-    options, results, run = replace(options, fits=len(penalties)), {}, None
+    """A result for each pair of l2 and l1. `observe` gets each one's index, problem and point."""
+    results = {}
+    with progress_bar(options.progress, len(penalties)) as bar:
+        options = replace(options, fits=len(penalties), progress=False)
+        for index, own, result, point in _solutions(problem, penalties, options, start, started):
+            results[index] = result
+            if observe is not None:
+                observe(index, own, point)
+            bar.update()
+    return [results[index] for index in range(len(penalties))]
+
+
+def _solutions(
+    problem: Problem,
+    penalties: list[tuple[float, float]],
+    options: Options,
+    start: Array | None,
+    started: float,
+) -> Iterator[tuple[int, Problem, Result, Point]]:
+    """The strongest penalty is solved first."""
+    run = None
     solutions: list[Point] = []
     for index in sorted(range(len(penalties)), key=lambda index: -sum(penalties[index])):
         l2, l1 = penalties[index]
@@ -46,13 +67,13 @@ def follow_path(
             run = Run(solver, solver.follow(last))
             run.state.passes = last.state.passes  # so that each fit draws fresh rows
             del last
-        results[index], solution = finish(run, started)
-        results[index].update(l2=l2, l1=l1)
-        diverged = results[index].status == Status.DIVERGED
+        result, solution = finish(run, started)
+        result.update(l2=l2, l1=l1)
+        diverged = result.status == Status.DIVERGED
+        yield index, problem, result, solution
         solutions = [] if diverged else [*solutions[1 - MEMORY :], solution]
         problem.risk.restart_counts()
         started = perf_counter()
-    return [results[index] for index in range(len(penalties))]
 
 
 def _require_room_for_results(solver: Solver[Any], count: int) -> None:
@@ -79,7 +100,8 @@ def predict(problem: Problem, solutions: list[Point]) -> Point | None:
         penalty = penalty.take(free)
     x, r = last.x[free], last.reduced_gradient[free]
     S = np.array([point.x[free] - x for point in earlier]) * penalty.free_set(x)
-    Y = np.array([point.reduced_gradient[free] - r for point in earlier]) + penalty.ridge * S
+    Y = np.array([point.reduced_gradient[free] - r for point in earlier])
+    Y += penalty.hessian_times(x)(S)
     A = np.einsum("ajk,bjk->ab", S, Y)
     b = np.einsum("ajk,jk->a", S, r + penalty.gradient(x, np.sign(x)))
     if not (np.isfinite(A.sum() + b.sum()) and (A.diagonal() > 0).all()):

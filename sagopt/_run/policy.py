@@ -104,11 +104,14 @@ def best_subproblem(problem: Problem, options: Options, passes: float = 0) -> Ki
         return min(found, key=found.__getitem__)
     if risk.has_hessian:
         return Cholesky
-    if options.method == "newton":
+    is_grouped = problem.penalty.groups is not None and not problem.penalty.is_smooth
+    if options.method == "newton" or is_grouped:
+        asked = "column_groups" if is_grouped else "method='newton'"
+        cure = "Use fewer columns" if is_grouped else "Use method='auto', which runs L-BFGS"
         raise ValueError(
-            f"A fit on {risk.place} cannot honour method='newton' here: a Hessian of "
+            f"A fit on {risk.place} cannot honour {asked} here: a Hessian of "
             f"{(risk.p + 1) * risk.K} coefficients is too large for each chunk to form and send. "
-            "Use method='auto', which runs L-BFGS, or bring the data into host memory."
+            f"{cure}, or bring the data into host memory."
         )
     return Lbfgs
 

@@ -43,7 +43,8 @@ def _ending(status: Status, solver: Solver[Any], found: Certificate, nit: int) -
             where = "x"
             if found.separating is not None:
                 where += f" in {problem.layout.name(found.separating)}"
-            cure = "Penalise or bound those columns" if problem.penalty.options else "Set l2 > 0"
+            is_partly = {"penalty_factor", "bounds"} & set(problem.penalty.options)
+            cure = "Penalise or bound those columns" if is_partly else "Set l2 > 0"
             return (
                 f"No minimiser exists: the objective keeps falling as {where} grows, as it does "
                 f"when classes are separable or a group has only zero counts. {cure}."
@@ -94,7 +95,7 @@ def _rounding(problem: Problem, found: Certificate) -> str:
         )
     penalty = problem.penalty
     if penalty.l1 and not penalty.l2:
-        lasso = penalty.l1 * penalty.factors
+        lasso = penalty.lasso
         if (lost := (gradient_errors(found.point) > lasso) & (lasso > 0)).any():
             return (
                 f" In {problem.layout.name(lost.nonzero()[0])}, l1 is less than the gradient's "

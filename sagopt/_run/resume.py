@@ -110,7 +110,8 @@ def _require_same_problem(problem: Problem, header: dict[str, Any], is_old: bool
     if is_old and (given := problem.layout.given) is not None:  # they counted the empty columns too
         problem = replace(problem, penalty=given)
     identity = problem.identity()
-    recorded = {"l1": 0.0, "penalty_factor": 0, "bounds": 0} | header["problem"]
+    unset = "l1", "penalty_factor", "bounds", "standardize", "column_groups"  # in older states
+    recorded = dict.fromkeys(unset, 0) | header["problem"]
     if isinstance(identity.get("X"), list) and not isinstance(recorded.get("X"), list):
         raise ValueError(
             "state comes from a fit in host memory, and cannot go on on a device. Start near the "

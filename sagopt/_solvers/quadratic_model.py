@@ -5,6 +5,7 @@ import numpy as np
 from sagopt._arrays import Array
 from sagopt._design.base import Columns
 from sagopt._linalg.factor import DEPENDENT
+from sagopt._linalg.group_quadratic import GroupQuadratic
 from sagopt._linalg.quadratic import Quadratic
 from sagopt._penalty.base import Penalty
 
@@ -30,12 +31,14 @@ class QuadraticModel:
         """The centred step from w, and whether H is too ill-conditioned for it to be accurate."""
         size, K = self.size, w.shape[1]
         table, g = penalty.table(self.p)[:size], gradient[:size].T.ravel()
-        s, ill_conditioned = self.quadratic.minimize(
-            w[:size].T.ravel(),
-            g if self.varies is None else g * self.varies,
-            table if K == 1 else np.tile(table, (K, 1)),
-            penalty.is_smooth,
-        )
+        x, g = w[:size].T.ravel(), g if self.varies is None else g * self.varies
+        table = table if K == 1 else np.tile(table, (K, 1))
+        if penalty.groups is None or penalty.is_smooth:
+            s, ill_conditioned = self.quadratic.minimize(x, g, table, penalty.is_smooth)
+        else:
+            (ridge, lasso), groups = table.T[:2], np.tile(np.append(penalty.groups, 0)[:size], K)
+            H = self.quadratic.with_ridge(ridge)
+            s, ill_conditioned = GroupQuadratic(H, x, g + ridge * x, lasso, groups).minimize()
         step = np.zeros(w.shape)
         step[:size] = s.reshape(K, size).T
         if K > 1 and penalty.is_smooth:  # an L2 term prefers no shift common to all classes

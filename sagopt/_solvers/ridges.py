@@ -1,7 +1,6 @@
 """Ridge regression of many targets: one factorisation, and a solve with many right-hand sides."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,8 +18,6 @@ from sagopt._problem.problem import Problem
 from sagopt._problem.risk import Point
 from sagopt._solvers.base import Outcome, Solver, SolverState
 from sagopt._solvers.costs import pass_work, point_saga_passes
-
-BLOCK = 2**16  # entries of X and of the targets in a block of rows, so that it stays in cache
 
 
 def pays(risk: LocalRisk, l2: float, fits: int) -> bool:
@@ -71,7 +68,7 @@ class Ridges:
         n, count = self.Y.shape
         gradient, (value, size) = np.zeros((design.p + 1, count)), np.zeros((2, count))
         b = 0.0 if w is None else w[-1] + np.einsum("j,jk->k", design.large_means[:, 0], w[:-1])
-        for piece, block in _blocks(design, count):
+        for piece, block in design.blocks(count):
             residuals = self.levels - self.Y[piece] + b
             if w is not None:
                 residuals += block @ w[:-1] if sp.issparse(block) else product(block, w[:-1])
@@ -84,22 +81,6 @@ class Ridges:
         w[-1] += self.levels
         gradient *= 1 / n
         return Sums(w, value / (2 * n), design.center_sums(gradient), size / n)
-
-
-def _blocks(design: RowDesign, targets: int) -> Iterator[tuple[slice, Any]]:
-    """The rows less their large means, in float64. A block outweighs its O(p) sums."""
-    X, means = design.matrix, design.large_means[:, 0]
-    length = int(max(BLOCK / (X.per_row + targets), 256, 32 * X.p / (X.per_row + 1)))
-    for first in range(0, X.n, length):
-        piece = slice(first, min(first + length, X.n))
-        if X.columns is None or X.starts is None:
-            block = X.values[piece]
-            yield piece, block - means if design.has_large_means else np.asarray(block, np.float64)
-        else:
-            starts = X.starts[first : piece.stop + 1]
-            values, columns = (a[starts[0] : starts[-1]] for a in (X.values, X.columns))
-            parts = values - means[columns], columns, starts - starts[0]
-            yield piece, sp.csr_array(parts, (len(starts) - 1, X.p))
 
 
 class Presolved(Solver[SolverState]):

@@ -19,9 +19,12 @@ from sagopt import minimize
 from sagopt._arrays import Array
 from sagopt._device.check import check_matrix as check_device_matrix
 from sagopt._input.devices import device_of, to_host
+from sagopt._input.names import Named
 from sagopt._input.numbers import LARGEST, as_finite
 from sagopt._input.scalars import check_flag
 from sagopt._many_targets import minimize_targets
+from sagopt._progress import progress_bar
+from sagopt._summary import Summary, labels, require_covariance
 from sagopt._threads.pool import Pool
 from sagopt.estimators import _convergence
 from sagopt.estimators._chunks import gathered, in_float64, is_dask, map_rows
@@ -51,9 +54,15 @@ class LinearModel(TunesLoss, ABC):
     _: KW_ONLY
     l2: Any = None
     l1: Any = 0.0
-    # Defaults are class attributes, so they also serve pickles made without these two.
-    penalty_factor: ArrayLike | None = None
+    # Defaults are class attributes, so they also serve pickles made before a parameter existed.
+    penalty_factor: Any = None
     bounds: Any = None
+    column_groups: Any = None
+    standardize: bool = False
+    categorical_features: Any = None
+    drop_first: bool = False
+    handle_unknown: str = "error"
+    offset_column: Any = None
     fit_intercept: bool = True
     method: str = "auto"
     step: str | float = "auto"
@@ -69,6 +78,10 @@ class LinearModel(TunesLoss, ABC):
 
     # Scorers call `predict(X)` and the like, so a fold's model has to know the fold's offset.
     _implied_offset = None
+    _left_out_scores = (
+        None  # and in leave-one-out, these stand for those of the rows it was fitted to
+    )
+    _encoder = None  # if X has factors or an offset
 
     @abstractmethod
     def _study(self, data: Data) -> int:
@@ -96,6 +109,15 @@ class LinearModel(TunesLoss, ABC):
         sparse, smooth = (bool(np.any(np.asarray(one, object) != 0)) for one in (l1, l2))
         return ("elasticnet" if smooth else "l1") if sparse else "l2" if smooth else None
 
+    @property
+    def coef_names_(self) -> Array:
+        """A name for each column of `coef_`. That of a factor's level is like "region[north]"."""
+        check_is_fitted(self)
+        names = getattr(self, "feature_names_in_", None)
+        if self._encoder is not None:
+            names = self._encoder.names.columns
+        return np.array(labels(names, self.n_features_in_, intercept=False), object)
+
     def _weights(self, data: Data) -> Any:
         """The weight of each row in the objective."""
         return data.weights
@@ -103,7 +125,7 @@ class LinearModel(TunesLoss, ABC):
     def sparsify(self) -> Self:
         """Store `coef_` as a 2-D sparse matrix, which saves memory after a strong L1 penalty."""
         check_is_fitted(self)
-        self.coef_: Any = sp.csr_array(self.coef_.reshape(-1, self.n_features_in_))
+        self.coef_: Any = sp.csr_array(self.coef_.reshape(-1, self.coef_.shape[-1]))
         return self
 
     def densify(self) -> Self:
@@ -133,27 +155,47 @@ class LinearModel(TunesLoss, ABC):
     def _problems(self, data: Data, outputs: int) -> Iterator[dict[str, Any]]:
         """The arguments of `minimize` that describe each problem, but for l2 and l1."""
         weights, offset = self._weights(data), shape_offset(data.offset, len(data.y), outputs)
+        shape = self._shape_of_penalty()
         for k, y in enumerate(self._targets(data.y)):
             own = data.offset  # one shared by all classes would change nothing, so is refused
             if offset is not None and not isinstance(self.loss_, Multinomial):
                 own = offset[:, k % offset.shape[1]]
             yield {
-                "X": data.X,
+                "X": Named(data.X, data.names),
                 "y": y,
                 "loss": self.loss_,
                 "sample_weight": weights,
                 "offset": own,
                 "fit_intercept": self.fit_intercept,
-                "penalty_factor": self.penalty_factor,
-                "bounds": self.bounds,
+                "standardize": self.standardize,
+                **shape,
             }
+
+    def _shape_of_penalty(self) -> dict[str, Any]:
+        """The options that have an entry for each column, for the columns as they are encoded."""
+        factors, bounds, groups = self.penalty_factor, self.bounds, self.column_groups
+        by_factor = isinstance(groups, str) and groups == "factors"
+        if by_factor and self.categorical_features is None:
+            raise ValueError("column_groups='factors' needs categorical_features to name them.")
+        if (encoder := self._encoder) is not None:
+            factors = encoder.widened(factors)
+            groups = encoder.sources if by_factor else encoder.widened(groups)
+            bounds = tuple(map(encoder.widened, bounds)) if isinstance(bounds, tuple) else bounds
+        return {"penalty_factor": factors, "bounds": bounds, "column_groups": groups}
 
     def _joint_problem(self, data: Data, outputs: int) -> dict[str, Any] | None:
         """All of `_problems` as one, if they are the columns of y and can share work on X."""
         if outputs == 1 or data.y.ndim == 1 or is_elsewhere(data.X):
             return None
         offset = shape_offset(data.offset, len(data.y), outputs)
-        return next(self._problems(data, outputs)) | {"y": data.y, "offset": offset}
+        return next(self._problems(data, outputs)) | {
+            "y": self._all_targets(data.y),
+            "offset": offset,
+        }
+
+    def _all_targets(self, y: Array) -> Array:
+        """`_targets` as the columns of one array."""
+        return y
 
     def _problem_count(self, outputs: int) -> int:
         return 1 if isinstance(self.loss_, Multinomial) else outputs
@@ -170,22 +212,28 @@ class LinearModel(TunesLoss, ABC):
             return int(self.random_state)
         return int(source.randint(2**32, dtype=np.int64))
 
-    def _solve(self, data: Data, outputs: int, l2: Any, l1: Any, start: Array | None) -> None:
-        """Fit at one penalty. `start` has a row for each output."""
+    def _solve(
+        self, data: Data, outputs: int, l2: Any, l1: Any, start: Array | None, **changes: Any
+    ) -> list[Any]:
+        """Fit at one penalty, with `changes` to the options. `start` has a row for each output."""
         count = self._problem_count(outputs)
         starts = [None] * count if start is None else [start.T] if count < outputs else list(start)
         l2s, l1s = _for_each(l2, "l2", count), _for_each(l1, "l1", count)
-        options, results = self._options(), []
+        options, results = self._options() | changes, []
         with _convergence.held() as messages:
             if (joint := self._joint_problem(data, outputs)) is not None:
                 results = minimize_targets(**joint, l2=l2s, l1=l1s, x0=starts, **options)
             else:
+                counts_fits = count > 1 and check_flag(options.pop("progress"), "progress")
                 problems = zip(self._problems(data, outputs), l2s, l1s, starts, strict=True)
-                for problem, l2, l1, x0 in problems:
-                    results.append(minimize(**problem, l2=l2, l1=l1, x0=x0, **options))
-                    results[-1].state = None  # it holds numbers for every row
+                with progress_bar(counts_fits, count) as bar:
+                    for problem, l2, l1, x0 in problems:
+                        results.append(minimize(**problem, l2=l2, l1=l1, x0=x0, **options))
+                        results[-1].state = None  # it holds numbers for every row
+                        bar.update()
         self._adopt(results)
         _convergence.warn(messages, count)
+        return results
 
     def _adopt(self, results: list[OptimizeResult]) -> None:
         """Become the model that has these results, one for each problem."""
@@ -201,6 +249,8 @@ class LinearModel(TunesLoss, ABC):
         return self._scores_of(check_new_data(self, X, offset))
 
     def _scores_of(self, data: Data) -> Any:
+        if self._left_out_scores is not None:
+            return self._left_out_scores
         coef = self.coef_.reshape(-1, data.X.shape[1])
         outputs = coef.shape[0]
         offset = self._implied_offset if data.offset is None else data.offset
@@ -229,8 +279,11 @@ class OnePenalty(LinearModel):
     """An estimator that is told its penalty."""
 
     warm_start: bool = False
+    covariance: str | None = None
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, clusters: Any = None
+    ) -> Self:
         """Fit the model.
 
         Args:
@@ -239,16 +292,50 @@ class OnePenalty(LinearModel):
             y: The target of each row.
             sample_weight: A weight >= 0 for each row.
             offset: A number added to each row's score, or one for each row and output.
+            clusters: A label for each row, which makes the "robust" covariance a clustered one.
         """
-        start = getattr(self, "coef_", None) if check_flag(self.warm_start, "warm_start") else None
+        is_warm = check_flag(self.warm_start, "warm_start") and hasattr(self, "coef_")
+        start = self._dense_coef() if is_warm else None
         data, outputs = self._begin(X, y, sample_weight, offset, {})
-        if start is not None:
-            start = np.atleast_2d(start.toarray() if sp.issparse(start) else start)
-            # The start changes only the work, so one that does not suit is simply dropped.
-            if start.shape != (outputs, self.n_features_in_) or not np.abs(start).max() < LARGEST:
-                start = None
-        self._solve(data, outputs, self.l2, self.l1, start)
+        # The start changes only the work, so one that does not suit is simply dropped.
+        shape = outputs, data.X.shape[1]
+        if start is not None and not (start.shape == shape and np.abs(start).max() < LARGEST):
+            start = None
+        for name in ("covariance_", "standard_errors_", "_statistics"):
+            vars(self).pop(name, None)
+        changes = {"covariance": self.covariance, "clusters": clusters}
+        results = self._solve(data, outputs, self.l2, self.l1, start, **changes)
+        if self.covariance is not None:
+            self._adopt_covariance(results)
         return self
+
+    def _dense_coef(self) -> Array:
+        return np.atleast_2d(self.coef_.toarray() if sp.issparse(self.coef_) else self.coef_)
+
+    def _adopt_covariance(self, results: list[Any]) -> None:
+        errors = [result.standard_errors.T for result in results]
+        # A result's coefficients go column by column, and ours class by class.
+        order = np.arange(errors[0].size).reshape(errors[0].T.shape).T.ravel()
+        covariances = [result.covariance[np.ix_(order, order)] for result in results]
+        self.standard_errors_, self.covariance_ = (
+            parts[0] if len(parts) == 1 else np.array(parts) for parts in (errors, covariances)
+        )
+        self._statistics = [result["_statistics"] for result in results]
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """A table of the estimates, with their standard errors, tests and intervals.
+
+        It needs a fit with `covariance`. `level` is the coverage of the intervals.
+        """
+        check_is_fitted(self)
+        require_covariance(getattr(self, "_statistics", None))
+        errors, coef = np.atleast_2d(self.standard_errors_), self._dense_coef()
+        p, outputs = coef.shape[-1], getattr(self, "classes_", range(len(errors)))
+        estimates = np.c_[coef.reshape(-1, p), np.ravel(self.intercept_)][:, : errors.shape[1]]
+        names = labels(
+            list(self.coef_names_), p, errors.shape[1] > p, outputs if len(errors) > 1 else None
+        )
+        return Summary(names, estimates.ravel(), errors.ravel(), self._statistics, level)
 
 
 def _for_each(penalty: Any, name: str, count: int) -> list[Any]:

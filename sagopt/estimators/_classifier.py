@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
+from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
 from sagopt._arrays import Array
@@ -15,8 +16,19 @@ from sagopt._input.targets import check_labels
 from sagopt.estimators._base import LinearModel, OnePenalty
 from sagopt.estimators._chunks import map_rows
 from sagopt.estimators._data import Data
-from sagopt.estimators._labels import look_up, weigh_classes, weigh_fold
-from sagopt.estimators._links import has_probabilities, is_logistic, probabilities
+from sagopt.estimators._labels import (
+    check_each_label,
+    look_up,
+    varying_labels,
+    weigh_classes,
+    weigh_fold,
+)
+from sagopt.estimators._links import (
+    has_probabilities,
+    is_logistic,
+    label_probabilities,
+    probabilities,
+)
 from sagopt.estimators._loss_names import refuses_negatives
 from sagopt.estimators._search import PenaltySearch
 from sagopt.losses import Logistic, Multinomial
@@ -34,13 +46,14 @@ def _defines_probabilities(classifier: "_Classifier") -> bool:
 
 class _Classifier(ClassifierMixin, LinearModel):
     class_weight: Any
+    _label_type = None  # that of y, if it is multi-label
 
     def decision_function(self, X: Any, offset: Any = None) -> Any:
         """The score of each row and class. With two classes, only that of `classes_[1]`."""
         return self._scores(X, offset)
 
     def predict(self, X: Any, offset: Any = None) -> Any:
-        """The class of each row."""
+        """The class of each row, or a 0 or 1 for each row and label."""
         return self._predict(self._scores(X, offset))
 
     @available_if(_defines_probabilities)
@@ -56,13 +69,24 @@ class _Classifier(ClassifierMixin, LinearModel):
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The weighted share of rows that `predict` gets right."""
         y, predicted, weights = self._outcomes(X, y, sample_weight, offset)
-        return accuracy_score(check_labels(y, len(predicted)), predicted, sample_weight=weights)
+        if self._label_type is None:
+            y = check_labels(y, len(predicted))
+        return accuracy_score(y, predicted, sample_weight=weights)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
 
     def _predict(self, scores: Any) -> Any:
+        if self._label_type is not None:
+            return (scores > 0).astype(self._label_type)
         return map_rows(partial(_choose, self.classes_), scores, dtype=self.classes_.dtype)
 
     def _probabilities(self, scores: Any, log: bool) -> Any:
-        function = partial(probabilities, self.loss_, log)
+        function = partial(
+            probabilities if self._label_type is None else label_probabilities, self.loss_, log
+        )
         return map_rows(function, scores, dtype=scores.dtype, tail=self.classes_.shape)
 
     def _study(self, data: Data) -> int:
@@ -72,20 +96,35 @@ class _Classifier(ClassifierMixin, LinearModel):
             raise ValueError(f"The {name} loss is for counts or amounts. Use SAGRegressor.")
         if getattr(loss, "target_columns", 1) != 1:
             raise ValueError("A loss with several target columns is for SAGRegressor.")
-        self.classes_, self._class_factors = weigh_classes(data.y, data.weights, self.class_weight)
-        two = len(self.classes_) == 2
+        self._label_type = data.y.dtype if data.y.ndim == 2 else None
+        if self._label_type is not None:
+            self.classes_ = check_each_label(data.y, data.weights, self.class_weight)
+        else:
+            self.classes_, self._class_factors = weigh_classes(
+                data.y, data.weights, self.class_weight
+            )
+        two = len(self.classes_) == 2 and self._label_type is None
         if is_logistic(loss):
-            loss = Logistic() if two else Multinomial()
+            loss = Logistic() if two or self._label_type is not None else Multinomial()
         self.loss_ = loss
         return 1 if two else len(self.classes_)
 
     def _study_fold(self, whole: Any, train: Data, outputs: int) -> Array:
         self.loss_, self.classes_ = whole.loss_, whole.classes_
+        if train.y.ndim == 2:
+            self._label_type = train.y.dtype
+            return np.flatnonzero(varying_labels(train.y, train.weights))
         self._class_factors = weigh_fold(train.y, train.weights, self.class_weight, self.classes_)
         present = np.flatnonzero(self._class_factors)
         return present[:0] if len(present) < 2 else present[:outputs]
 
+    def _all_targets(self, y: Array) -> Array:
+        return 2.0 * y - 1
+
     def _targets(self, y: Any) -> Iterator[Any]:
+        if self._label_type is not None:
+            yield from (2.0 * column - 1 for column in y.T)
+            return
         numbers = np.arange(len(self.classes_))
         codes = look_up(y, self.classes_, numbers)
         if isinstance(self.loss_, Multinomial):
@@ -94,8 +133,8 @@ class _Classifier(ClassifierMixin, LinearModel):
             yield from (2.0 * (codes == k) - 1 for k in ([1] if len(numbers) == 2 else numbers))
 
     def _weights(self, data: Data) -> Any:
-        if self.class_weight is None and data.weights is None:
-            return None
+        if self._label_type is not None or (self.class_weight is None and data.weights is None):
+            return data.weights
         return look_up(data.y, self.classes_, self._class_factors, data.weights)
 
 
@@ -105,6 +144,7 @@ class SAGClassifier(_Classifier, OnePenalty):
 
     The defaults give the model of scikit-learn's `LogisticRegression()`. With more than two
     classes the logistic loss becomes multinomial, and any other sets each class against the rest.
+    A multi-label y, with a column of 0 and 1 for each label, gets a binary problem for each.
     Parameters not listed here are those of `sagopt.minimize`.
 
     Args:
@@ -115,6 +155,12 @@ class SAGClassifier(_Classifier, OnePenalty):
         bounds: Limits on each row of `coef_`, as `(lower, upper)` or a `scipy.optimize.Bounds`.
             With two classes, a positive coefficient favours `classes_[1]`.
         class_weight: None, "balanced", or a dict from labels to factors for their rows' weights.
+        categorical_features: The columns of X that are factors: a list of names or positions, or
+            "from_dtype" for a frame's categorical and text columns. Each level gets a column.
+        drop_first: Whether each factor's first level goes without a column.
+        handle_unknown: "error", or "ignore" to count a level that `fit` did not see as zero.
+        offset_column: The name or position of a column of X that holds the offset.
+        column_groups: As in `minimize`, or "factors" for a group of each factor's levels.
         warm_start: Start from the `coef_` of the last fit.
         random_state: None, a seed, or a NumPy `RandomState` or `Generator`.
 
@@ -122,6 +168,10 @@ class SAGClassifier(_Classifier, OnePenalty):
         classes_: The sorted labels that have positive weight.
         coef_: Shape (1, p) for two classes, and otherwise (classes, p).
         intercept_: One for each row of `coef_`.
+        coef_names_: A name for each column of `coef_`.
+        standard_errors_: With `covariance`, one for each coefficient and then any intercept. With
+            several rows in `coef_`, it has a row for each.
+        covariance_: In the order of `standard_errors_.ravel()`, or one matrix for each problem.
         objective_: The objective at the fit, summed over the problems that were solved.
         gap_: A proven bound on how far `objective_` is above its minimum.
         n_iter_: The passes of updates, for each problem.
@@ -137,13 +187,17 @@ class SAGClassifier(_Classifier, OnePenalty):
 class SAGClassifierCV(_Classifier, PenaltySearch):
     """A `SAGClassifier` that chooses its penalties by cross-validation.
 
-    It has that class's parameters, except `warm_start`, and all its attributes.
+    It has that class's parameters, except `warm_start` and `covariance`.
 
     Args:
         l2: The L2 penalties to try. "auto" follows the scale of X, and grows if need be.
         l1: The L1 penalties to try with each. "auto" is 16 over three decades, from the least
             that leaves the null model optimal, as in `minimize_path`.
         cv: A number of stratified folds (5 by default), a splitter, or pairs of row numbers.
+            "alo" is approximate leave-one-out, from a single path.
+        l1_ratio: If given, each l1 is tried only with l2 = l1 (1 - l1_ratio) / l1_ratio.
+        selection: "min" for the best mean score, or "1se" for the strongest penalty within one
+            standard error of it.
         scoring: A scikit-learn scorer or its name. None means minus the held-out mean loss, or
             accuracy if the loss has no `value`.
         n_jobs: The processes that share the folds.

@@ -1,18 +1,19 @@
 """Fit one fold along a path, and score its held-out rows."""
 
 import copy
+from collections.abc import Sequence
 from inspect import signature
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sagopt import Status, minimize_path
+from sagopt import Status
 from sagopt._arrays import Array
 from sagopt._many_targets import minimize_target_paths
-from sagopt.estimators import _convergence
+from sagopt.estimators import _convergence, _grids
 from sagopt.estimators._base import OnePenalty
-from sagopt.estimators._data import Data
-from sagopt.estimators._internals import row_losses
+from sagopt.estimators._data import Data, shape_offset
+from sagopt.estimators._internals import row_losses, solve_paths
 from sagopt.losses import Multinomial
 
 UNSEEN = -100.0  # the score of a class that the training rows lack
@@ -28,8 +29,8 @@ class Whole(NamedTuple):
 
 class Fold(NamedTuple):
     number: int
-    train: Array
-    test: Array
+    train: Array | None  # both are None for approximate leave-one-out
+    test: Array | None
 
 
 class Judge(NamedTuple):
@@ -43,12 +44,14 @@ class Scored(NamedTuple):
     weight: float  # of the held-out rows, as the score counts them
     messages: list[str]  # one for each fit that fell short
     has_minimizer: bool = True  # at some penalty
+    errors: Sequence[float] = ()  # of the scores, if they are means over left-out rows
 
 
 def score_path(
     model: OnePenalty, whole: Whole, data: Data, fold: Fold, l2: Any, l1: Any, judge: Judge
 ) -> Scored:
-    train, test = data.take(fold.train), data.take(fold.test)
+    leave_out = fold.train is None
+    train, test = (data, data) if leave_out else (data.take(fold.train), data.take(fold.test))
     model.n_features_in_ = data.X.shape[1]
     present = model._study_fold(whole, train, whole.outputs) if len(train.y) else np.arange(0)
     if not (len(present) and len(test.y)):
@@ -59,14 +62,15 @@ def score_path(
     elif train.offset is not None:
         problems[0]["offset"] = train.offset[:, present]
     with _convergence.held() as messages:
-        options = model._options() | {"l2": l2, "l1": l1}
-        if (joint := model._joint_problem(train, whole.outputs)) is not None:
-            paths = minimize_target_paths(**joint, **options)
+        options, left_out = model._options(), list[Array]()
+        joint = model._joint_problem(train, whole.outputs)
+        if joint is None or leave_out or len(present) < whole.outputs:
+            paths, left_out = solve_paths(problems, l2, l1, options, leave_out)
         else:
-            paths = [minimize_path(**problem, **options) for problem in problems]
-    scores = []
+            paths = minimize_target_paths(**joint, **options, l2=l2, l1=l1)
+    scores, errors = [], []
     has_minimizer = all(any(r.status != Status.NO_MINIMIZER for r in path) for path in paths)
-    for results in zip(*paths, strict=True):
+    for index, results in enumerate(zip(*paths, strict=True)):
         model._adopt(list(results))
         model.l2, model.l1 = results[0].l2, results[0].l1
         for result in results:
@@ -76,8 +80,14 @@ def score_path(
             model.coef_ = np.zeros((whole.outputs, coef.shape[1]))
             model.intercept_ = np.full(whole.outputs, UNSEEN)
             model.coef_[present], model.intercept_[present] = coef, intercept
+        if leave_out:
+            offset = shape_offset(data.offset, len(data.y), whole.outputs)
+            u = left_out[index] if offset is None else left_out[index] + offset
+            model._left_out_scores = u[:, 0] if whole.outputs == 1 else u
         if judge.scorer is None:
-            scores.append(_minus_mean_loss(model, test))
+            values, weights = _row_scores(model, test)
+            scores.append(np.average(values, weights=weights) if len(values) else np.nan)
+            errors += [_grids.standard_errors(values, weights)] if leave_out else []
         else:
             scores.append(_verdict(model, test, judge, whole.classes_, fold.number))
     if judge.scorer is None:
@@ -85,7 +95,7 @@ def score_path(
     else:
         given = dict(zip(judge.by_row, test.extra, strict=True))
         weights = given.get("sample_weight", np.ones(len(test.y)))
-    return Scored(scores, float(np.sum(weights)), messages, has_minimizer)
+    return Scored(scores, float(np.sum(weights)), messages, has_minimizer, errors)
 
 
 def _default_weights(model: OnePenalty, test: Data) -> Array:
@@ -94,14 +104,12 @@ def _default_weights(model: OnePenalty, test: Data) -> Array:
     return model._weights(test._replace(weights=given))
 
 
-def _minus_mean_loss(model: OnePenalty, test: Data) -> float:
+def _row_scores(model: OnePenalty, test: Data) -> tuple[Array, Array]:
+    """Minus the loss of each row that counts, and its weight. The others' losses may overflow."""
     weights = _default_weights(model, test)
-    if not weights.any():
-        return np.nan
     u = np.asarray(model._scores_of(test))
     values = row_losses(model.loss_, u, list(model._targets(test.y)))
-    counted = weights > 0  # the others' losses may overflow
-    return -np.average(values[counted], weights=weights[counted])
+    return -values[weights > 0], weights[weights > 0]
 
 
 def _verdict(model: OnePenalty, test: Data, judge: Judge, classes: Any, number: int) -> float:
@@ -109,7 +117,9 @@ def _verdict(model: OnePenalty, test: Data, judge: Judge, classes: Any, number: 
     if not np.any(arguments.get("sample_weight", 1)):
         return np.nan
     model._implied_offset = test.offset
-    lacking = [] if classes is None else classes[~np.isin(classes, test.y)].tolist()
+    lacking = (
+        [] if classes is None or test.y.ndim > 1 else classes[~np.isin(classes, test.y)].tolist()
+    )
     scorer = _told_classes(judge.scorer, classes) if lacking else judge.scorer
     try:
         return scorer(model, test.X, test.y, **arguments)

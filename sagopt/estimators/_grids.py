@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sagopt._arrays import Array
-from sagopt._input.numbers import LARGEST, as_finite
+from sagopt._input.numbers import LARGEST
 from sagopt._input.scalars import check_number
 from sagopt.estimators._chunks import in_float64, summarize
 
@@ -29,14 +29,30 @@ def check_grid(penalty: Any, name: str) -> Array:
     return np.array([check_number(value, name) for value in values])
 
 
-def auto_l2(X: Any, weights: Array | None, fit_intercept: bool, factors: Any = None) -> Array:
+class Spreads(NamedTuple):
+    """Of the columns as the penalty sees them."""
+
+    squares: Array  # of their means
+    variances: Array
+    rare: Array  # words and levels, which count together, as their part of a row's squared norm
+    factors: Array  # the penalty's, but infinite for a column that it leaves out
+
+
+def measure_spreads(X: Any, weights: Array | None, factors: Any, standardize: bool) -> Spreads:
+    columns = reduce(_merge, summarize(_measure, X, weights))
+    squares = columns.mean**2
+    # A constant column's variance is rounding error.
+    variances = np.where(columns.variance > 1e-26 * squares, columns.variance, 0)
+    units = np.where(variances > 0, variances, 1.0) if standardize else 1.0
+    factors = np.where(factors > 0, np.clip(factors, 1e-100, None), np.inf)
+    return Spreads(squares / units, variances / units, columns.filled < 0.25, factors)
+
+
+def auto_l2(spreads: Spreads, fit_intercept: bool) -> Array:
     """Values of 1/C, from too strong for the largest column to too weak for the smallest."""
-    squares, variances, rare = _spreads(X, weights)
-    sizes = variances + squares * (not fit_intercept)
-    if factors is not None:  # to an L2 term, a factor of 4 is a column half as large
-        factors = as_finite(factors, "penalty_factor")
-        factors = np.where(factors > 0, factors.clip(1e-100), np.inf)
-        sizes, variances = sizes / factors, variances / factors
+    squares, variances, rare, factors = spreads
+    # To an L2 term, a factor of 4 is a column half as large.
+    sizes, variances = (variances + squares * (not fit_intercept)) / factors, variances / factors
     large, small = (np.append(v[~rare], v[rare].sum()) for v in (sizes, variances))
     if rare.mean() > 0.5 and small[-1]:  # the few common words must not stretch the grid
         small = small[-1:]
@@ -46,39 +62,37 @@ def auto_l2(X: Any, weights: Array | None, fit_intercept: bool, factors: Any = N
     return np.logspace(top, bottom, min(int(2 * (top - bottom)) + 1, MOST_L2))
 
 
-def auto_l1(X: Any, weights: Array | None, factors: Any = None) -> Array:
+def auto_l1(spreads: Spreads) -> Array:
     """Multiples of the first l1, down to a thousandth of what the smallest column would need.
 
     A column's gradient goes as its standard deviation, and is held to its factor times l1.
     """
-    _, variances, rare = _spreads(X, weights)
+    _, variances, rare, factors = spreads
     sizes = np.sqrt(np.where(rare & (variances > 0), variances[rare].sum(), variances))
     if rare.mean() > 0.5:  # the few common words must not stretch the grid
         sizes = np.maximum(sizes, sizes[rare].max()) * (sizes > 0)
-    if factors is not None:
-        factors = as_finite(factors, "penalty_factor")
-        sizes = sizes / np.where(factors > 0, factors.clip(1e-100), np.inf)
+    sizes = sizes / factors
     powers = np.log10(sizes[sizes > 0])
     decades = min(3 + (round(np.ptp(powers)) if powers.size else 0), MOST_DECADES)
     return np.logspace(0, -decades, 5 * decades + 1)
-
-
-def _spreads(X: Any, weights: Array | None) -> tuple[Array, Array, Array]:
-    """Each column's squared mean and variance, and whether it is rare.
-
-    Words and levels are each rare, and count together, as their part of a row's squared norm.
-    """
-    columns = reduce(_merge, summarize(_measure, X, weights))
-    squares = columns.mean**2
-    # A constant column's variance is rounding error.
-    variances = np.where(columns.variance > 1e-26 * squares, columns.variance, 0)
-    return squares, variances, columns.filled < 0.25
 
 
 def best(means: Array, grids: list[Array]) -> tuple[int, int]:
     """The place of the best mean score. A tie goes to the strongest penalties."""
     tied = np.argwhere(means == np.nanmax(means)).tolist()
     i, j = max(tied, key=lambda at: grids[0][at[0]] + grids[1][at[1]])
+    return i, j
+
+
+def within_one_error(means: Array, errors: Array, grids: list[Array]) -> tuple[int, int]:
+    """The strongest penalties whose score is that near the best (Breiman and others 1984).
+
+    Neither may be weaker than at the best. The largest l1 goes first, since it is the sparsest.
+    """
+    i, j = best(means, grids)
+    is_stronger = (grids[0] >= grids[0][i])[:, None] & (grids[1] >= grids[1][j])
+    near = np.argwhere(is_stronger & (means >= means[i, j] - np.nan_to_num(errors[i, j]))).tolist()
+    i, j = max(near, key=lambda at: (grids[1][at[1]], grids[0][at[0]]))
     return i, j
 
 
@@ -105,9 +119,26 @@ def beyond(grid: Array, strong: bool) -> Array:
     return grid[0] * factors[::-1] if strong else grid[-1] / factors
 
 
+def _heard(scores: Array, weights: Array) -> Array:
+    return ~np.isnan(scores).all(axis=(1, 2)) & (weights > 0)
+
+
+def fold_errors(scores: Array, weights: Array) -> Array:
+    heard = _heard(scores, weights)
+    return standard_errors(scores[heard], weights[heard])
+
+
+def standard_errors(scores: Array, weights: Array) -> Any:
+    """Of the weighted mean along the first axis, as in glmnet. NaN for a single score."""
+    with np.errstate(all="ignore"):
+        shares = weights / weights.sum()
+        deviations = scores - np.einsum("i,i...", shares, scores)
+        return np.sqrt(np.einsum("i,i...", shares, deviations**2) / (len(scores) - 1))
+
+
 def mean_scores(scores: Array, weights: Array) -> Array:
     """Over the folds that have a say, each counted by its held-out weight."""
-    heard = ~np.isnan(scores).all(axis=(1, 2)) & (weights > 0)
+    heard = _heard(scores, weights)
     means = (scores[heard].T * (weights[heard] / weights[heard].sum())).T.sum(axis=0)
     if not heard.any() or np.isnan(means).all():
         raise ValueError(

@@ -37,6 +37,24 @@ def weigh_fold(y: Array, weights: Any, class_weight: Any, classes: Array) -> Arr
     return look_up(classes, labels, _factors(class_weight, labels.tolist(), totals) * (totals > 0))
 
 
+def varying_labels(y: Array, weights: Array | None) -> Array:
+    """For each column of a multi-label y, whether it has both 0 and 1 in rows that count."""
+    counted = y if weights is None else y[weights > 0]
+    return counted.any(axis=0) & ~counted.all(axis=0)
+
+
+def check_each_label(y: Array, weights: Array | None, class_weight: Any) -> Array:
+    """The numbers of the labels of a multi-label y."""
+    if class_weight is not None:
+        raise ValueError("class_weight cannot apply to a multi-label y. Use OneVsRestClassifier.")
+    if not (varies := varying_labels(y, weights)).all():
+        raise ValueError(
+            f"Column {varies.argmin()} of the multi-label y is the same in every row with positive "
+            "weight, so that label has no best model. Drop the column."
+        )
+    return np.arange(y.shape[1])
+
+
 def look_up(y: Any, classes: Array, values: Array, weights: Any = None) -> Any:
     """The value of each row's class, times its weight. A label outside `classes` gets 0."""
     return map_rows(partial(_look_up, classes, values), y, weights, dtype=np.float64)

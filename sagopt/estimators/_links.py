@@ -1,33 +1,13 @@
 """From a linear score u to a prediction or a probability."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import log_ndtr, log_softmax, ndtr, softmax
 
-from sagopt._arrays import Array, golden_fractions
+from sagopt._arrays import Array
 from sagopt.losses import Binomial, Logistic, Multinomial, Probit
-from sagopt.losses._python import choose_calls
-
-
-def link(loss: Any, name: str) -> Callable[[Array], Array] | None:
-    """The loss's `prediction` or `probability` as a function of arrays, if it has one."""
-    method = getattr(loss, name, None)
-    if method is None or isinstance(method, np.ufunc):
-        return method
-    return partial(_apply, method, getattr(loss, "vectorized", None))
-
-
-def _apply(method: Callable[..., Any], vectorized: bool | None, u: Array) -> Array:
-    if not u.size:
-        return u
-    flat = u.flatten()
-    tried = np.r_[flat.min(), flat.max(), flat[(golden_fractions(1, 31) * u.size).astype(int)]]
-    with np.errstate(all="ignore"):
-        row, whole = choose_calls(method, vectorized, tried[:, None])
-    return (whole or np.vectorize(row, [np.float64]))(flat).reshape(u.shape)
+from sagopt.losses._python import link
 
 
 def is_logistic(loss: Any) -> bool:
@@ -42,6 +22,11 @@ def has_probabilities(loss: Any) -> bool:
 def predictions(loss: Any, first_row: int, u: Array) -> Array:
     function = link(loss, "prediction")
     return u if function is None else function(u)
+
+
+def label_probabilities(loss: Any, log: bool, first_row: int, u: Array) -> Array:
+    """One column for each label of a multi-label problem."""
+    return probabilities(loss, log, first_row, u.ravel())[:, 1].reshape(u.shape)
 
 
 def probabilities(loss: Any, log: bool, first_row: int, u: Array) -> Array:

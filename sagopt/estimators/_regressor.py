@@ -107,12 +107,22 @@ class SAGRegressor(_Regressor, OnePenalty):
         l1: The L1 penalty, or one for each column of y.
         penalty_factor: A number >= 0 for each column of X, which multiplies its penalty terms.
         bounds: Limits on each row of `coef_`, as `(lower, upper)` or a `scipy.optimize.Bounds`.
+        categorical_features: The columns of X that are factors: a list of names or positions, or
+            "from_dtype" for a frame's categorical and text columns. Each level gets a column.
+        drop_first: Whether each factor's first level goes without a column.
+        handle_unknown: "error", or "ignore" to count a level that `fit` did not see as zero.
+        offset_column: The name or position of a column of X that holds the offset.
+        column_groups: As in `minimize`, or "factors" for a group of each factor's levels.
         warm_start: Start from the `coef_` of the last fit.
         random_state: None, a seed, or a NumPy `RandomState` or `Generator`.
 
     Attributes:
         coef_: Shape (p,), or (targets, p) if y has several columns.
         intercept_: A number, or one for each column of y.
+        coef_names_: A name for each column of `coef_`.
+        standard_errors_: With `covariance`, one for each coefficient and then any intercept. With
+            several rows in `coef_`, it has a row for each.
+        covariance_: In the order of `standard_errors_.ravel()`, or one matrix for each problem.
         objective_: The objective at the fit, summed over the columns of y.
         gap_: A proven bound on how far `objective_` is above its minimum.
         n_iter_: The passes of updates, for each column of y.
@@ -126,7 +136,7 @@ class SAGRegressor(_Regressor, OnePenalty):
 class SAGRegressorCV(_Regressor, PenaltySearch):
     """A `SAGRegressor` that chooses its penalties by cross-validation.
 
-    It has that class's parameters, except `warm_start`, and all its attributes. The columns of y
+    It has that class's parameters, except `warm_start` and `covariance`. The columns of y
     share one choice.
 
     Args:
@@ -134,6 +144,10 @@ class SAGRegressorCV(_Regressor, PenaltySearch):
         l1: The L1 penalties to try with each. "auto" is 16 over three decades, from the least
             that leaves the null model optimal, as in `minimize_path`.
         cv: A number of folds (5 by default), a splitter, or pairs of row numbers.
+            "alo" is approximate leave-one-out, from a single path.
+        l1_ratio: If given, each l1 is tried only with l2 = l1 (1 - l1_ratio) / l1_ratio.
+        selection: "min" for the best mean score, or "1se" for the strongest penalty within one
+            standard error of it.
         scoring: A scikit-learn scorer or its name. None means minus the held-out mean loss, or
             R^2 if the loss has no `value`.
         n_jobs: The processes that share the folds.

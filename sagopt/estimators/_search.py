@@ -17,6 +17,9 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from sagopt._arrays import Array
 from sagopt._input.devices import device_of
+from sagopt._input.penalty import check_factors
+from sagopt._input.scalars import check_flag, check_l1_ratio, check_name
+from sagopt._progress import progress_bar
 from sagopt.estimators import _convergence, _grids, _routing
 from sagopt.estimators._base import LinearModel, OnePenalty
 from sagopt.estimators._chunks import gathered_beside, is_dask
@@ -30,7 +33,9 @@ class PenaltySearch(LinearModel):
     """An estimator that tries every pair of the given `l2` and `l1`."""
 
     l2: Any = "auto"
+    l1_ratio: float | None = None
     cv: Any = None
+    selection: str = "min"
     scoring: Any = None
     n_jobs: int | None = None
 
@@ -65,7 +70,8 @@ class PenaltySearch(LinearModel):
                 f"X is on the device {device}, but {type(self).__name__} would copy its rows for "
                 "each fold. Move X to the CPU, or use sagopt.minimize_path on a split of your own."
             )
-        scorer = self._scorer()
+        scorer, leave_out = self._scorer(), isinstance(self.cv, str)
+        self._check_choices(X, scorer)
         given = {"sample_weight": sample_weight, "offset": offset, "groups": groups} | params
         for_splitter, for_scorer = _routing.route(self.cv, scorer, given)
         extra = {"groups": groups} | params
@@ -73,12 +79,15 @@ class PenaltySearch(LinearModel):
         # Splitters and scorers need the targets in memory.
         X, y, *parts = gathered_beside(*data[:4], *data.extra)
         given = dict(zip(given, parts, strict=True))
-        data = Data(X, y, *parts[:2])
+        data = Data(X, y, parts[0], parts[1], names=data.names)
         self._lay_grids(data, outputs)
 
-        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
-        asked = _routing.pick(for_splitter, given)
-        splits = splitter.split(X, y, asked.pop("groups", None), **asked)
+        asked, splits = _routing.pick(for_splitter, given), [(None, None)]
+        if not leave_out:
+            splitter = check_cv(self.cv, y, classifier=is_classifier(self))
+            splits = splitter.split(X, y, asked.pop("groups", None), **asked)
+        elif asked:
+            raise ValueError("cv='alo' leaves out one row at a time, so it cannot honour groups.")
         fixed, by_row = _routing.sort_by_length(_routing.pick(for_scorer, given), len(y))
         messages: list[str] = []
         score = partial(
@@ -89,11 +98,35 @@ class PenaltySearch(LinearModel):
             Judge(scorer, fixed, list(by_row)),
             messages,
         )
-        self._search(score)
-        fits = self.scores_.size * self._problem_count(outputs)
-        _convergence.warn(messages, fits, "cross-validation fits", stacklevel=3)
-        self._solve(data, outputs, self.l2_, self.l1_, None)
+        with progress_bar(check_flag(self.progress, "progress"), 1) as bar:
+            self._search(partial(score, bar))
+            fits = self.scores_.size * self._problem_count(outputs)
+            _convergence.warn(messages, fits, "cross-validation fits", stacklevel=3)
+            self._solve(data, outputs, self.l2_, self.l1_, None, progress=False)
+            bar.update()
         return self
+
+    def _check_choices(self, X: Any, scorer: Any) -> None:
+        check_name(self.selection, "selection", ("min", "1se"))
+        if isinstance(self.cv, str):
+            check_name(self.cv, "cv", ["alo"], "a number of folds, or a splitter")
+            if is_dask(X):
+                raise ValueError(
+                    "A fit on Dask data cannot honour cv='alo'. Use a number of folds."
+                )
+            if self.selection == "1se" and scorer is not None:
+                raise ValueError(
+                    "selection='1se' with cv='alo' needs a score for each row, which only the "
+                    "default scoring by the loss's value gives. Use that, or a number of folds."
+                )
+        if self.l1_ratio is not None:
+            check_l1_ratio(self.l1_ratio)
+            if not (self.l2 is None or _grids.is_auto(self.l2)) or not (
+                _grids.is_auto(self.l1) or np.any(self.l1)
+            ):
+                raise ValueError(
+                    "l1_ratio sets l2 from l1, so pass it with l1='auto' or a list, and no l2."
+                )
 
     def get_metadata_routing(self) -> MetadataRouter:
         """What `fit` asks for itself, for its splitter and for its scorer."""
@@ -113,26 +146,35 @@ class PenaltySearch(LinearModel):
         return check_scoring(self._fold_type(), self.scoring)
 
     def _lay_grids(self, data: Data, outputs: int) -> None:
-        automatic = _grids.is_auto(self.l2)
-        l2s = None if automatic or self.l2 is None else _grids.check_grid(self.l2, "l2")
+        automatic, l2s = _grids.is_auto(self.l2), None
+        if self.l1_ratio is not None:  # one line of scores, whose l2 follows l1
+            automatic, l2s = False, np.zeros(1)
+        elif not automatic and self.l2 is not None:
+            l2s = _grids.check_grid(self.l2, "l2")
         weakest = 0.0 if automatic else None if l2s is None else l2s.min()
         # This checks the whole, so that no row is reported by its place in a fold.
         top, weights = largest_l1(self._problems(data, outputs), weakest), self._weights(data)
+        if automatic or _grids.is_auto(self.l1):
+            factors = self._shape_of_penalty()["penalty_factor"]
+            factors = (
+                1.0
+                if factors is None
+                else check_factors(factors, data.X.shape[1], data.names)[:, 0]
+            )
+            spreads = _grids.measure_spreads(data.X, weights, factors, self.standardize)
         if _grids.is_auto(self.l1):
-            self.l1s_ = top * _grids.auto_l1(data.X, weights, self.penalty_factor)
+            self.l1s_ = top * _grids.auto_l1(spreads)
         else:
             self.l1s_ = _grids.check_grid(self.l1, "l1")
         if l2s is None:
-            l2s = np.ones(1)
-            if automatic:
-                l2s = _grids.auto_l2(data.X, weights, self.fit_intercept, self.penalty_factor)
+            l2s = _grids.auto_l2(spreads, self.fit_intercept) if automatic else np.ones(1)
             l2s /= len(data.y) if weights is None else weights.sum()
         self.l2s_ = l2s
 
-    def _search(self, score: Callable[[Array, Array], tuple[Array, Array]]) -> None:
+    def _search(self, score: Callable[[Array, Array], tuple[Array, Array, Array]]) -> None:
         """Score the grids, and extend an automatic one while the best lies beyond its edge."""
-        grids, (scores, weights) = [self.l2s_, self.l1s_], score(self.l2s_, self.l1s_)
-        automatic = [_grids.is_auto(self.l2), _grids.is_auto(self.l1)]
+        grids, (scores, weights, errors) = [self.l2s_, self.l1s_], score(self.l2s_, self.l1s_)
+        automatic = [_grids.is_auto(self.l2) and self.l1_ratio is None, _grids.is_auto(self.l1)]
         for left in reversed(range(_grids.MOST_EXTENSIONS + 1)):
             means = _grids.mean_scores(scores, weights)
             if (edge := _grids.open_edge(means, grids, automatic)) is None:
@@ -147,13 +189,21 @@ class PenaltySearch(LinearModel):
                 )
                 break
             more = _grids.beyond(grids[axis], strong)
-            found, _ = score(grids[0], more) if axis else score(more, grids[1])
+            found, _, own = score(grids[0], more) if axis else score(more, grids[1])
             order = -1 if strong else 1
             grids[axis] = np.concatenate([grids[axis], more][::order])
             scores = np.concatenate([scores, found][::order], axis=axis + 1)
+            errors = np.concatenate([errors, own][::order], axis=axis)
+        (self.l2s_, self.l1s_), self.scores_, self._curve = grids, scores, (means, errors)
         i, j = _grids.best(means, grids)
-        (self.l2s_, self.l1s_), self.scores_ = grids, scores
+        if self.selection == "1se":
+            i, j = _grids.within_one_error(means, errors, grids)
+        if self.l1_ratio is not None:
+            i, self.l2s_ = j, self._tied(self.l1s_)
         self.l2_, self.l1_ = float(self.l2s_[i]), float(self.l1s_[j])
+
+    def _tied(self, l1s: Array) -> Array:
+        return check_l1_ratio(self.l1_ratio) * l1s
 
     def _score_grid(
         self,
@@ -162,29 +212,49 @@ class PenaltySearch(LinearModel):
         folds: list[Fold],
         judge: Judge,
         messages: list[str],
+        bar: Any,
         l2s: Array,
         l1s: Array,
-    ) -> tuple[Array, Array]:
-        """The score for each fold, l2 and l1, and each fold's weight. It adds to `messages`."""
+    ) -> tuple[Array, Array, Array]:
+        """The score for each fold, l2 and l1, each fold's weight, and the means' standard errors.
+
+        It adds to `messages`.
+        """
         shared = {field.name: getattr(self, field.name) for field in fields(self)}
-        for name in ("l2", "l1", "cv", "scoring", "n_jobs"):
+        for name in ("l2", "l1", "l1_ratio", "cv", "selection", "scoring", "n_jobs"):
             del shared[name]
-        shared.update(loss=self._find_loss(), random_state=self._seed())
+        shared.update(self._shape_of_penalty(), categorical_features=None, offset_column=None)
+        shared.update(loss=self._find_loss(), random_state=self._seed(), progress=False)
         paths = [(l2s, l1s[0])] if len(l1s) == 1 else [(l2, l1s) for l2 in l2s]
+        if self.l1_ratio is not None:
+            paths = [(self._tied(l1s), l1s)]
         tasks, config = [(fold, *path) for fold in folds for path in paths], get_config()
+        bar.total += len(folds) * len(l2s) * len(l1s)
+
+        def counted(outcome: Scored) -> Scored:
+            bar.update(len(outcome.scores))
+            return outcome
 
         def score(task: Any, n_threads: int | None) -> Scored:
             own: dict[str, Any] = shared | {"n_threads": n_threads}
             fold, l2, l1 = task
             with config_context(**config):
-                return score_path(self._fold_type(**own), whole, data, fold, l2, l1, judge)
+                return counted(score_path(self._fold_type(**own), whole, data, fold, l2, l1, judge))
 
         # The caller's own functions are not known to be safe in threads.
-        is_watched = callable(self.scoring) or self.callback is not None or self.progress
+        is_watched = callable(self.scoring) or self.callback is not None
         if effective_n_jobs(self.n_jobs) > 1 or is_dask(data.X) or is_watched:
-            outcomes = Parallel(self.n_jobs)(
+            calls = (
                 delayed(score_path)(self._fold_type(**shared), whole, data, *task, judge)
                 for task in tasks
+            )
+            outcomes = list(
+                map(
+                    counted,
+                    Parallel(self.n_jobs, return_as="generator" if self.progress else "list")(
+                        calls
+                    ),
+                )
             )
         else:
             outcomes = on_threads(score, tasks, data.X, whole.loss_, self.n_threads)
@@ -196,4 +266,7 @@ class PenaltySearch(LinearModel):
         scores[silent] = np.nan
         heard = [one for k, own in enumerate(by_fold) if not silent[k] for one in own]
         messages += [message for one in heard for message in one.messages]
-        return scores, np.array([own[0].weight for own in by_fold])
+        weights = np.array([own[0].weight for own in by_fold])
+        if outcomes[0].errors:
+            return scores, weights, np.reshape([one.errors for one in outcomes], scores.shape[1:])
+        return scores, weights, _grids.fold_errors(scores, weights)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import entr, expit, logsumexp, ndtr, softmax
+from scipy.special import entr, expit, gammaln, logsumexp, ndtr, softmax
 
 from sagopt._arrays import Array
 from sagopt._kernels import core
@@ -47,6 +47,16 @@ class _Scalar(Builtin):
         return Native(core.Builtin(self._name, 2, *self._parameters))
 
 
+class _Likelihood:
+    """A loss that is minus a log-likelihood, with no term left out."""
+
+    value: Any
+
+    def log_likelihood(self, u: Array, y: Array, dispersion: float) -> Array:
+        """Of each row, with its constant terms."""
+        return -self.value(u, y)
+
+
 class _LogLink(_Scalar):
     """A family whose mean is exp(u), for targets that are not negative."""
 
@@ -69,7 +79,7 @@ def _refuse(loss: Builtin, y: Array, wrong: Array, what: str, wanted: str) -> No
 
 
 @dataclass(frozen=True)
-class Logistic(_Scalar):
+class Logistic(_Scalar, _Likelihood):
     """log(1 + exp(-y u)), for two classes."""
 
     _name = "logistic"
@@ -85,6 +95,10 @@ class Squared(_Scalar):
     _name = "squared"
     curvature = 1.0
     least_squares = True
+
+    def log_likelihood(self, u: Array, y: Array, dispersion: float) -> Array:
+        """Of each row, with its constant terms."""
+        return -((y - u) ** 2 / dispersion + np.log(2 * math.pi * dispersion)) / 2
 
 
 @dataclass(frozen=True)
@@ -165,7 +179,7 @@ class SmoothedQuantile(_Scalar):
 
 
 @dataclass(frozen=True)
-class Probit(_Scalar):
+class Probit(_Scalar, _Likelihood):
     """-log Phi(y u), for two classes. Phi is the normal distribution function."""
 
     _name = "probit"
@@ -175,7 +189,7 @@ class Probit(_Scalar):
 
 
 @dataclass(frozen=True)
-class Binomial(_Scalar):
+class Binomial(_Scalar, _Likelihood):
     """log(1 + exp(u)) - y u, for proportions y in [0, 1]. Give the trials as weights."""
 
     _name = "binomial"
@@ -201,6 +215,10 @@ class Poisson(_LogLink):
     def infimum(self, y: Array) -> Array:
         return y - y * np.log(np.maximum(y, 1e-300))
 
+    def log_likelihood(self, u: Array, y: Array, dispersion: float) -> Array:
+        """Of each row, with its constant terms."""
+        return -self.value(u, y) - gammaln(y + 1)
+
 
 @dataclass(frozen=True)
 class Gamma(_LogLink):
@@ -214,6 +232,15 @@ class Gamma(_LogLink):
 
     def infimum(self, y: Array) -> Array:
         return 1 + np.log(y)
+
+    def variance_function(self, mean: Array) -> Array:
+        """A target's variance over the dispersion."""
+        return mean**2
+
+    def log_likelihood(self, u: Array, y: Array, dispersion: float) -> Array:
+        """Of each row, with its constant terms."""
+        shape = np.divide(1, dispersion)
+        return shape * (np.log(shape * y) - self.value(u, y)) - np.log(y) - gammaln(shape)
 
 
 @dataclass(frozen=True)
@@ -235,6 +262,10 @@ class Tweedie(_LogLink):
         up, down = self._parameters
         return y**up / (up * down)
 
+    def variance_function(self, mean: Array) -> Array:
+        """A target's variance over the dispersion."""
+        return mean ** float(self.power)
+
 
 @dataclass(frozen=True)
 class NegativeBinomial(_LogLink):
@@ -254,9 +285,15 @@ class NegativeBinomial(_LogLink):
     def infimum(self, y: Array) -> Array:
         return np.where(y > 0, self.value(np.log(np.maximum(y, 1e-300)), y), 0.0)
 
+    def log_likelihood(self, u: Array, y: Array, dispersion: float) -> Array:
+        """Of each row, with its constant terms."""
+        size, log_alpha = self._parameters
+        choices = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
+        return choices + y * log_alpha - self.value(u, y)
+
 
 @dataclass(frozen=True)
-class Multinomial(Builtin):
+class Multinomial(Builtin, _Likelihood):
     """log(sum(exp(u))) - u[y], where u holds one prediction for each class and y numbers one.
 
     If u and y are both (n, K) arrays, y holds probabilities, and u[y] is the mean of u under them.

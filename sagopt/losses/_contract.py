@@ -15,7 +15,7 @@ from sagopt.losses._builtin import BUILTIN_TYPES, Builtin, Multinomial
 from sagopt.losses._native import Native
 from sagopt.losses._parameters import check_parameter
 from sagopt.losses._places import place, spread, trial_points
-from sagopt.losses._python import Method, choose_calls, is_arithmetic, rescue
+from sagopt.losses._python import Method, choose_calls, is_arithmetic, link, rescue
 
 METHODS = ("value", "derivative", "second_derivative")
 Errors = tuple[type[Exception], ...]
@@ -101,6 +101,10 @@ class Loss:
         self.least_squares = self.has_value and _claim(source, "least_squares") is True
         self.pinball_level = _claim(source, "pinball_level")
         self.has_infimum = self.has_value and callable(_claim(source, "infimum"))
+        self.log_likelihood = _claim(source, "log_likelihood")
+        self.variance_function: Any = np.ones_like if self.least_squares else None
+        if _claim(source, "variance_function") is not None:
+            self.variance_function = link(source, "variance_function")
         self.functions = [self._function(order) for order in range(len(METHODS))]
         self.holds_gil = any(isinstance(f, core.Callback) for f in self.functions)
         self.step = 1e-5  # of the differences that stand in for a second derivative

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sagopt._arrays import Array
+from sagopt._arrays import Array, golden_fractions
 
 Method = Callable[..., Any]
 
@@ -102,3 +102,21 @@ def _inverts(method: Method) -> bool:
         if inspect.isfunction(function) or inspect.ismethod(function)
         for step in dis.get_instructions(function)
     )
+
+
+def link(source: Any, name: str) -> Callable[[Array], Array] | None:
+    """A loss's method of one argument, such as `prediction`, as a function of arrays."""
+    method = getattr(source, name, None)
+    if method is None or isinstance(method, np.ufunc):
+        return method
+    return partial(_apply, method, getattr(source, "vectorized", None))
+
+
+def _apply(method: Callable[..., Any], vectorized: bool | None, u: Array) -> Array:
+    if not u.size:
+        return u
+    flat = u.flatten()
+    tried = np.r_[flat.min(), flat.max(), flat[(golden_fractions(1, 31) * u.size).astype(int)]]
+    with np.errstate(all="ignore"):
+        row, whole = choose_calls(method, vectorized, tried[:, None])
+    return (whole or np.vectorize(row, [np.float64]))(flat).reshape(u.shape)

@@ -89,7 +89,7 @@ def test_callback_history_and_progress_follow_the_run_and_add_no_rounds(method, 
     np.testing.assert_allclose(result.history.objective, list(map(case.value, seen)), rtol=1e-8)
     np.testing.assert_array_equal(result.history.passes, [step.n_passes for step in seen])
     assert seen[-1].n_rounds == result.n_rounds == case.on_dask().n_rounds
-    assert f"{result.nit}/1000" in (bar := capsys.readouterr().err) and method in bar
+    assert f"{result.nit}/{result.nit}" in (bar := capsys.readouterr().err) and method in bar
 
 
 @pytest.mark.parametrize(("method", "stop"), [("newton", 2), ("l-bfgs", 1), ("l-bfgs", 9)])

@@ -23,6 +23,7 @@ from sagopt._solvers.prox_newton import ProxNewton
 from sagopt._solvers.subproblems.base import Direction, NewtonState, Subproblem
 from sagopt._solvers.subproblems.cholesky import Cholesky
 from sagopt._solvers.subproblems.coordinate_descent import CoordinateDescent
+from sagopt._solvers.subproblems.group_descent import GroupDescent
 
 FEWEST_NEW = 100  # columns that may join, however few are in use; more may if more are
 NEARLY = 0.9  # a column whose gradient is this part of its L1 term may join before the step is over
@@ -58,7 +59,7 @@ class WorkingSet(Subproblem):
             state.damping.radius = min(state.damping.radius, self.risk.first_radius)
         # The distance to the dual constraint, as Celer ranks columns.
         priorities = violations / np.sqrt(self.risk.columns.variances[:, 0])
-        new = _largest(priorities, room)
+        new = penalty.whole_groups(_largest(priorities, room))
         chosen = used | point.x.any(axis=1)
         chosen[new] = True
         if self._is_small(columns := np.flatnonzero(chosen)):
@@ -134,7 +135,8 @@ class WorkingSet(Subproblem):
             risk.curvature(point, state.damping),
             self.problem.penalty.take(columns),
         )
-        model = CoordinateDescent(design, penalty, curvature, point.x[columns], point.derivatives)
+        kind: Any = CoordinateDescent if penalty.groups is None else GroupDescent
+        model = kind(design, penalty, curvature, point.x[columns], point.derivatives)
         first = model.epoch()
         model.finish(first, self._forcing(state, first) if is_complete else ROUGH)
         risk.count(model.work / (risk.n * risk.rows.matrix.work(risk.K)))
