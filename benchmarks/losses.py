@@ -10,7 +10,6 @@ import math
 import warnings
 from functools import partial
 from pathlib import Path
-from time import perf_counter
 from types import SimpleNamespace
 
 import datasets
@@ -24,7 +23,6 @@ from sklearn.linear_model import TweedieRegressor
 import sagopt
 from sagopt.losses import Gamma, Tweedie
 
-PATIENCE = 15  # seconds in which to find a peer's tolerance
 fit = partial(sagopt.minimize, rng=0, n_threads=1)
 
 
@@ -69,25 +67,11 @@ def shortfall_of(X, y, loss, l2, weights=None):
     return lambda x, b: (objective(x, b) - best.fun) / (null.fun - best.fun)
 
 
-def at_loosest(peer, shortfall):
-    """The peer at the first tolerance that is accurate enough, or None if it takes too long."""
-    deadline = perf_counter() + PATIENCE
-    for tol in np.logspace(-1, -10, 19):
-        if shortfall(*peer(tol)) <= 1e-8:
-            return partial(peer, tol)
-        if perf_counter() > deadline:
-            break
-    return None
-
-
 def race(cells, ours, peers, shortfall):
     result = ours()
     assert result.success and shortfall(result.x, result.intercept) <= 1e-8
-    calls = [ours, *(at_loosest(peer, shortfall) for peer in peers)]
-    times = timing.best_times({call: call for call in calls if call}, rounds=9, budget=4)
-    own, *others = (times.get(call, math.inf) for call in calls)
-    shown = (timing.ms(time) if time < math.inf else "not reached" for time in (own, *others))
-    timing.print_row(*cells, *shown, f"{own / min(others):.2f}")
+    calls = (timing.at_loosest(peer, lambda found: shortfall(*found) <= 1e-8) for peer in peers)
+    timing.print_race(cells, [ours, *calls])
 
 
 def lbfgs(X, y, loss, l2, tol):

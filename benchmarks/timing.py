@@ -3,6 +3,7 @@
 import gc
 import math
 import os
+from functools import partial
 from time import perf_counter
 
 for variable in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
@@ -24,6 +25,30 @@ def best_times(calls, *, rounds=7, budget=10.0):
         if perf_counter() > deadline:
             break
     return best
+
+
+def at_loosest(solver, is_accurate, patience=15):
+    """`solver(tol)` at the first tolerance that is enough, or None after `patience` seconds."""
+    deadline = perf_counter() + patience
+    for exponent in range(2, 21):
+        if is_accurate(solver(tol := 10 ** (-exponent / 2))):
+            return partial(solver, tol)
+        if perf_counter() > deadline:
+            break
+    return None
+
+
+def race(cells, solvers, objective, goal):
+    """Print each solver's time to bring `objective` to `goal`, and the first's over the best."""
+    calls = [at_loosest(one, lambda found: (objective(found) <= goal).all()) for one in solvers]
+    print_race(cells, calls)
+
+
+def print_race(cells, calls):
+    times = best_times({call: call for call in calls if call}, rounds=9, budget=3)
+    own, *others = (times.get(call, math.inf) for call in calls)
+    shown = (ms(time) if time < math.inf else "not reached" for time in (own, *others))
+    print_row(*cells, *shown, f"{own / min(others):.2f}")
 
 
 def geometric_mean(ratios):

@@ -75,7 +75,7 @@ class _Targets:
     def __init__(self, X: Any, Y: Array, pool: Pool, arguments: dict[str, Any]) -> None:
         arguments, (self.X, self.names), self.pool = arguments.copy(), named(X), pool
         self.Y, self.offset = Y, arguments.pop("offset")
-        shared = {name: arguments.pop(name) for name in _PROBLEM}
+        shared = {name: arguments.pop(name) for name in _PROBLEM if name in arguments}
         options = check_options(**arguments)
         self.progress, self.options = options.progress, replace(options, progress=False)
         shared |= {"l2": None, "l1": 0.0, "pool": pool}

@@ -12,7 +12,7 @@ from sagopt._arrays import Array
 from sagopt._inference.deviance import null_risk, saturated_risk, share_explained
 from sagopt._input.options import check_options
 from sagopt._input.problem import check_start
-from sagopt._input.scalars import check_l1_ratio, check_name, check_number
+from sagopt._input.scalars import L1_RATIO_USE, check_l1_ratio, check_name, check_number
 from sagopt._problem.problem import Problem
 from sagopt._problem.risk import LinearRisk, Point
 from sagopt._run.path import follow_path, l1_grid
@@ -96,9 +96,7 @@ def minimize_path(
     automatic = isinstance(l1, str) and check_name(l1, "l1", ["auto"], "numbers")
     tie = None if l1_ratio is None else check_l1_ratio(l1_ratio)
     if tie is not None and (l2 is not None or not (automatic or np.ndim(l1))):
-        raise ValueError(
-            "l1_ratio sets l2 from l1, so pass it with l1='auto' or a list, and no l2."
-        )
+        raise ValueError(L1_RATIO_USE)
     if automatic and l2 is not None and np.ndim(l2):
         raise ValueError("l1='auto' needs one l2 for the whole path, not a sequence.")
     penalties = _check_penalties(l2, [0.0] if automatic else l1)

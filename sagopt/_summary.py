@@ -41,6 +41,13 @@ class Summary(dict[str, Any]):
         notes: Sentences on how to read the table.
     """
 
+    level: float
+    deviance: float | None
+    aic: float | None
+    dispersion: float | None
+    notes: list[str]
+    _loss: str
+
     def __init__(
         self, names: list[str], estimates: Array, errors: Array, fits: list[Any], level: float
     ) -> None:

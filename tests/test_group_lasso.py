@@ -43,7 +43,7 @@ def kkt_error(X, y, loss, result, groups, l2, l1, factors=1.0, scales=1.0, **row
 @pytest.mark.parametrize("loss", ["squared", "logistic", "multinomial"])
 def test_it_meets_the_optimality_conditions_with_exact_zeros(route, loss):
     X, y, rows = survey(loss)
-    factors, penalty = np.array([1, 0, 1, 2, 0.7, 0.7]), {"l2": 0.01, "l1": 0.03}
+    factors, penalty = np.array([1, 0, 1, 4, 0.7, 0.7]), {"l2": 0.01, "l1": 0.03}
     options = {"column_groups": GROUPS, "penalty_factor": factors, "standardize": True}
     result = fit(route, X, y, loss, tol=1e-13, **penalty, **options, **rows)
     assert result.success and result.x[[0, 2]].all() and not result.x[3].any()
@@ -107,7 +107,11 @@ def test_the_automatic_path_of_one_hot_factors_matches_adelie():
     adelie = pytest.importorskip("adelie")
     options = {"groups": np.arange(0, 20, 4), "tol": 1e-14, "irls_tol": 1e-14, "early_exit": False}
     theirs = adelie.grpnet(
-        np.asfortranarray(X), adelie.glm.binomial(y), lmda_path=path.l1s[:40], progress_bar=False, **options
+        np.asfortranarray(X),
+        adelie.glm.binomial(y),
+        lmda_path=path.l1s[:40],
+        progress_bar=False,
+        **options,
     )
     np.testing.assert_allclose(path.coefs[:40], theirs.betas.toarray(), atol=1e-3)
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
 from sagopt import _many_targets
+from sagopt._design import by_rows
 from sagopt._design.matrix import Matrix
 from sagopt._solvers import ridges
 from sagopt._solvers.prox_newton import ProxNewton
@@ -83,7 +84,7 @@ def test_a_wrong_shared_solution_is_mended(shape, row, monkeypatch):
 @pytest.mark.parametrize("shape", [(700, 6), (300, 320)], ids=["tall", "fat"])
 @forms
 def test_float32_rows_in_several_blocks_give_scikit_learns_model(shape, form, monkeypatch):
-    monkeypatch.setattr(ridges, "BLOCK", 1)
+    monkeypatch.setattr(by_rows, "BLOCK", 1)
     X, Y, _ = data(shape, 20)
     X, Y[:, 5] = X.astype(np.float32), 0.1
     runs = spy(monkeypatch, ProxNewton, "step")

@@ -1,6 +1,7 @@
 """The covariance of the estimates, from the true Hessian. docs/inference.md has the formulas."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def add_covariance(result: Result, problem: Problem, point: Point, options: Opti
     risk, layout = problem.risk, problem.layout
     assert isinstance(risk, LinearRisk)
     size, notes = risk.p + risk.columns.fit_intercept, [] if result.success else [result.message]
-    statistics = {"loss": risk.loss.name, "notes": notes}
+    statistics: dict[str, Any] = {"loss": risk.loss.name, "notes": notes}
     covariance = np.full((size * risk.K, size * risk.K), math.nan)
     if result.status not in (Status.DIVERGED, Status.NO_MINIMIZER):
         face = _whole_face(problem, point.in_float64().from_rows())
@@ -60,9 +61,7 @@ def add_covariance(result: Result, problem: Problem, point: Point, options: Opti
             covariance = product(product(roots, _sandwich(face, R, options.clusters)), roots.T)
             covariance = (covariance + covariance.T) / 2
         elif roots.size:
-            covariance = row_products(roots) * (
-                statistics.get("dispersion", 1) / layout.total_weight
-            )
+            covariance = row_products(roots) * statistics.get("dispersion", 1) / layout.total_weight
         aliased = _aliased(face)
         covariance[aliased.ravel()] = covariance[:, aliased.ravel()] = math.nan
         notes += _notes(face, options, df)
@@ -101,7 +100,7 @@ def _aliased(face: Face) -> Array:
     parts = moves[:p] * np.sqrt(columns.variances)[:, None]
     least = ALIASED * parts.max(axis=(0, 1), initial=0)
     rounding = 1e-12 * np.einsum("j,jkr->kr", np.abs(columns.center[:, 0]), moves[:p])
-    return np.vstack([parts > least, moves[p:] > least + rounding]).any(axis=2)
+    return np.vstack([parts > least, moves[p:] > least + rounding]).sum(axis=2) > 0
 
 
 def _sandwich(face: Face, R: Array, clusters: Array | None) -> Array:

@@ -22,9 +22,7 @@ from sagopt._problem.local import LocalRisk
 from sagopt._problem.problem import Problem
 from sagopt._problem.risk import Point
 
-LEAST_SLACK = (
-    1e-12  # one less a leverage. A row that the model fits by itself has none but rounding
-)
+LEAST_SLACK = 1e-12  # one less a leverage, which is rounding for a row that is fitted by itself
 
 
 def require_room(columns: int, K: int) -> None:
@@ -57,9 +55,8 @@ def left_out(problem: Problem, solution: Point, l2s: Array) -> Array:
     if risk.K == 1:
         slack = np.maximum(1 - curvature.h * Q[:, 0], LEAST_SLACK)
         return point.u + Q[:, 0] * point.derivatives / slack
-    slack = (1 + LEAST_SLACK) * np.eye(risk.K) - curvature.times(Q.T.swapaxes(1, 2)).transpose(
-        1, 2, 0
-    )
+    leverages = curvature.times(Q.T.swapaxes(1, 2)).transpose(1, 2, 0)
+    slack = (1 + LEAST_SLACK) * np.eye(risk.K) - leverages
     return point.u + (Q @ np.linalg.solve(slack, point.derivatives[..., None]))[..., 0]
 
 

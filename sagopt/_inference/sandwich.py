@@ -44,7 +44,7 @@ def of_clusters(point: LocalPoint, directions: Array, clusters: Array) -> Means:
     design, shape = risk.rows, (int(clusters.max()) + 1, risk.K, risk.p + 1)
     subject = f"A covariance with {shape[0]} clusters"
     require_memory(8 * float(np.prod(shape)), subject, "Use fewer columns, or larger clusters.")
-    G = np.zeros(shape)
+    G: Array = np.zeros(shape)
     for piece, block in design.blocks(risk.K):
         met, own = np.unique(clusters[piece], return_inverse=True)
         for k in range(risk.K):

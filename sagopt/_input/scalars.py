@@ -28,6 +28,9 @@ def check_number(value: Any, name: str, *, positive: bool = False) -> float:
     return number
 
 
+L1_RATIO_USE = "l1_ratio sets l2 from l1, so pass it with l1='auto' or a list, and no l2."
+
+
 def check_l1_ratio(value: Any) -> float:
     """The l2 that goes with an l1 of 1."""
     if not 0 < (ratio := check_number(value, "l1_ratio")) <= 1:

@@ -72,7 +72,7 @@ class Penalty:
     def hessian_times(self, x: Array) -> Callable[[Array], Array]:
         """Leading axes of its argument stand for several changes in x."""
         diagonal, U = self.hessian(x)
-        if U is None:
+        if U is None or not x.size:
             return lambda v: diagonal * v
         transposed = U.T
         return lambda v: (

@@ -70,7 +70,7 @@ def set_up(
     if loss.holds_gil and not is_chunked(X):
         data["pool"].count = 1
     risk, layout = check(X, y=y, loss=loss, **data)
-    layout, p = replace(layout, names=names and names.columns), layout.x_shape[0]
+    layout, p = replace(layout, names=names.columns if names else None), layout.x_shape[0]
     fields = check_shape_of_penalty(penalty_factor, bounds, column_groups, p, names)
     if standardize:
         fields["scales"] = np.ones((p, 1))

@@ -78,9 +78,7 @@ class LinearModel(TunesLoss, ABC):
 
     # Scorers call `predict(X)` and the like, so a fold's model has to know the fold's offset.
     _implied_offset = None
-    _left_out_scores = (
-        None  # and in leave-one-out, these stand for those of the rows it was fitted to
-    )
+    _left_out_scores = None  # in leave-one-out, they stand for the training rows'
     _encoder = None  # if X has factors or an offset
 
     @abstractmethod
@@ -302,7 +300,8 @@ class OnePenalty(LinearModel):
         if start is not None and not (start.shape == shape and np.abs(start).max() < LARGEST):
             start = None
         for name in ("covariance_", "standard_errors_", "_statistics"):
-            vars(self).pop(name, None)
+            if hasattr(self, name):
+                delattr(self, name)
         changes = {"covariance": self.covariance, "clusters": clusters}
         results = self._solve(data, outputs, self.l2, self.l1, start, **changes)
         if self.covariance is not None:

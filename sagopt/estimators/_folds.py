@@ -82,7 +82,7 @@ def score_path(
             model.coef_[present], model.intercept_[present] = coef, intercept
         if leave_out:
             offset = shape_offset(data.offset, len(data.y), whole.outputs)
-            u = left_out[index] if offset is None else left_out[index] + offset
+            u: Any = left_out[index] if offset is None else left_out[index] + offset
             model._left_out_scores = u[:, 0] if whole.outputs == 1 else u
         if judge.scorer is None:
             values, weights = _row_scores(model, test)

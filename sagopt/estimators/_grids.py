@@ -44,6 +44,7 @@ def measure_spreads(X: Any, weights: Array | None, factors: Any, standardize: bo
     # A constant column's variance is rounding error.
     variances = np.where(columns.variance > 1e-26 * squares, columns.variance, 0)
     units = np.where(variances > 0, variances, 1.0) if standardize else 1.0
+    factors = 1.0 if factors is None else factors
     factors = np.where(factors > 0, np.clip(factors, 1e-100, None), np.inf)
     return Spreads(squares / units, variances / units, columns.filled < 0.25, factors)
 

@@ -40,7 +40,7 @@ def weigh_fold(y: Array, weights: Any, class_weight: Any, classes: Array) -> Arr
 def varying_labels(y: Array, weights: Array | None) -> Array:
     """For each column of a multi-label y, whether it has both 0 and 1 in rows that count."""
     counted = y if weights is None else y[weights > 0]
-    return counted.any(axis=0) & ~counted.all(axis=0)
+    return np.asarray(counted.any(axis=0) & ~counted.all(axis=0))
 
 
 def check_each_label(y: Array, weights: Array | None, class_weight: Any) -> Array:

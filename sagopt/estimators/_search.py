@@ -18,7 +18,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from sagopt._arrays import Array
 from sagopt._input.devices import device_of
 from sagopt._input.penalty import check_factors
-from sagopt._input.scalars import check_flag, check_l1_ratio, check_name
+from sagopt._input.scalars import L1_RATIO_USE, check_flag, check_l1_ratio, check_name
 from sagopt._progress import progress_bar
 from sagopt.estimators import _convergence, _grids, _routing
 from sagopt.estimators._base import LinearModel, OnePenalty
@@ -124,9 +124,7 @@ class PenaltySearch(LinearModel):
             if not (self.l2 is None or _grids.is_auto(self.l2)) or not (
                 _grids.is_auto(self.l1) or np.any(self.l1)
             ):
-                raise ValueError(
-                    "l1_ratio sets l2 from l1, so pass it with l1='auto' or a list, and no l2."
-                )
+                raise ValueError(L1_RATIO_USE)
 
     def get_metadata_routing(self) -> MetadataRouter:
         """What `fit` asks for itself, for its splitter and for its scorer."""
@@ -156,11 +154,8 @@ class PenaltySearch(LinearModel):
         top, weights = largest_l1(self._problems(data, outputs), weakest), self._weights(data)
         if automatic or _grids.is_auto(self.l1):
             factors = self._shape_of_penalty()["penalty_factor"]
-            factors = (
-                1.0
-                if factors is None
-                else check_factors(factors, data.X.shape[1], data.names)[:, 0]
-            )
+            if factors is not None:
+                factors = check_factors(factors, data.X.shape[1], data.names)[:, 0]
             spreads = _grids.measure_spreads(data.X, weights, factors, self.standardize)
         if _grids.is_auto(self.l1):
             self.l1s_ = top * _grids.auto_l1(spreads)
@@ -248,14 +243,8 @@ class PenaltySearch(LinearModel):
                 delayed(score_path)(self._fold_type(**shared), whole, data, *task, judge)
                 for task in tasks
             )
-            outcomes = list(
-                map(
-                    counted,
-                    Parallel(self.n_jobs, return_as="generator" if self.progress else "list")(
-                        calls
-                    ),
-                )
-            )
+            parallel = Parallel(self.n_jobs, return_as="generator" if self.progress else "list")
+            outcomes = list(map(counted, parallel(calls)))
         else:
             outcomes = on_threads(score, tasks, data.X, whole.loss_, self.n_threads)
         by_fold = [outcomes[k : k + len(paths)] for k in range(0, len(tasks), len(paths))]

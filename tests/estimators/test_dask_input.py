@@ -126,7 +126,12 @@ def test_a_frame_s_bad_column_is_named():
 def test_the_automatic_grid_is_that_of_the_same_data_in_memory():
     scaled = X * 370 + np.arange(60)[:, None] * 100  # most of the spread is between the chunks
     here = SAGRegressorCV(cv=2).fit(scaled, OFFSET, WEIGHTS)
-    assert_allclose(_grids.auto_l2(chunked(rows=scaled), WEIGHTS, True)[-1], 1e3)
+    assert_allclose(
+        _grids.auto_l2(_grids.measure_spreads(chunked(rows=scaled), WEIGHTS, None, False), True)[
+            -1
+        ],
+        1e3,
+    )
     assert here.l2s_[-1] * WEIGHTS.sum() == pytest.approx(1e3)
 
 

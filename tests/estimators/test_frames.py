@@ -109,7 +109,9 @@ def test_an_unordered_categorical_read_as_numbers_warns_and_text_gets_a_hint():
 def test_scorers_and_searches_see_the_offset_column():
     train, test, scoring = np.arange(400), np.arange(400, 600), "neg_mean_poisson_deviance"
     X, offset = encoded(FRAME).to_numpy(), FRAME.log_years.to_numpy()
-    model = SAGRegressor("poisson", l2=0.1, tol=1e-14).fit(X[train], CLAIMS[train], offset=offset[train])
+    model = SAGRegressor("poisson", l2=0.1, tol=1e-14).fit(
+        X[train], CLAIMS[train], offset=offset[train]
+    )
     expected = -mean_poisson_deviance(CLAIMS[test], model.predict(X[test], offset[test]))
     outer = cross_val_score(poisson(l2=0.1), FRAME, CLAIMS, cv=[(train, test)], scoring=scoring)
     search = SAGRegressorCV("poisson", l2=0.1, cv=[(train, test)], scoring=scoring, **OPTIONS)
@@ -137,7 +139,9 @@ def test_minimize_takes_names_and_gives_them_back():
 def test_a_search_keeps_or_drops_whole_factors():
     frame = FRAME.assign(noise=pd.Categorical(np.arange(600) % 7))
     options = {"l2": 0, "l1": "auto", "selection": "1se", "standardize": True, "tol": 1e-8}
-    search = SAGRegressorCV("poisson", column_groups="factors", **OPTIONS | options).fit(frame, CLAIMS)
+    search = SAGRegressorCV("poisson", column_groups="factors", **OPTIONS | options).fit(
+        frame, CLAIMS
+    )
     assert search.coef_[1:5].all() and not search.coef_[8:].any()
 
 

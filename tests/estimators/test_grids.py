@@ -36,7 +36,10 @@ def test_words_keep_the_grid_of_standardised_data_in_either_form():
     words = RNG.random((200, 300)) < 1 / np.arange(1, 301) ** 0.6
     rows = words / np.sqrt(words.sum(axis=1, keepdims=True))
     for form in (np.asarray, sp.csr_array):
-        assert_allclose(_grids.auto_l2(form(rows), None, True), np.logspace(4, -3, 15))
+        assert_allclose(
+            _grids.auto_l2(_grids.measure_spreads(form(rows), None, None, False), True),
+            np.logspace(4, -3, 15),
+        )
 
 
 @pytest.mark.parametrize(("name", "best"), [("l2", 1e7), ("l2", 1e-9), ("l1", 1e-7)])

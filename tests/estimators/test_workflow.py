@@ -1,4 +1,4 @@
-"""glmnet's workflow: `l1_ratio`, the printed path, the one-standard-error rule, scores and plots."""
+"""glmnet's workflow: `l1_ratio`, printed paths, the one-standard-error rule, scores and plots."""
 
 import pickle
 import re
@@ -17,7 +17,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sagopt
-from sagopt.estimators import SAGClassifier, SAGClassifierCV, SAGRegressor, SAGRegressorCV, loss_scorer, plot_cv
+from sagopt.estimators import (
+    SAGClassifier,
+    SAGClassifierCV,
+    SAGRegressor,
+    SAGRegressorCV,
+    loss_scorer,
+    plot_cv,
+)
 
 X, y, ROWS = survey()
 Z = StandardScaler().fit_transform(X)
@@ -60,7 +67,10 @@ def test_a_path_prints_the_share_of_the_deviance_explained(loss):
     X, y, rows = survey("poisson")
     options = {"l2": 0, "penalty_factor": [0, 1, 1, 1, 1, 1], "fit_intercept": True, **rows}
     path = sagopt.minimize_path(X, y, loss, l1=[1e3, 0], **options)
-    family, data = sm.families.Poisson(), {"offset": rows["offset"], "freq_weights": rows["sample_weight"]}
+    family, data = (
+        sm.families.Poisson(),
+        {"offset": rows["offset"], "freq_weights": rows["sample_weight"]},
+    )
     null, first, full = (
         sm.GLM(y, np.c_[np.ones(200), X[:, :p]], family, **data).fit().deviance for p in (0, 1, 6)
     )
@@ -119,20 +129,29 @@ def test_loss_scorer_is_scikit_learns_d2():
         is_class = metric is metrics.d2_log_loss_score
         model = (SAGClassifier if is_class else SAGRegressor)(loss).fit(X[:100], y[:100])
         predicted = model.predict_proba(X) if is_class else model.predict(X)
-        assert loss_scorer(model, X, y, weights) == pytest.approx(metric(y, predicted, sample_weight=weights))
+        assert loss_scorer(model, X, y, weights) == pytest.approx(
+            metric(y, predicted, sample_weight=weights)
+        )
 
 
 def test_loss_scorer_takes_pipelines_offsets_and_a_users_loss():
     X, y, rows = survey("poisson")
     X = np.c_[X, rows["offset"]]
     own, built_in = (
-        cross_val_score(make_pipeline("passthrough", SAGRegressor(loss, offset_column=6)), X, y, scoring=loss_scorer)
+        cross_val_score(
+            make_pipeline("passthrough", SAGRegressor(loss, offset_column=6)),
+            X,
+            y,
+            scoring=loss_scorer,
+        )
         for loss in (OwnPoisson(), "poisson")
     )
     np.testing.assert_allclose(own, built_in, atol=1e-4)
     mean = SAGRegressor("poisson", offset_column=6).fit(X[:40], y[:40]).predict(X[40:])
     null = np.exp(X[40:, 6]) * y[40:].sum() / np.exp(X[40:, 6]).sum()
-    expected = 1 - metrics.mean_poisson_deviance(y[40:], mean) / metrics.mean_poisson_deviance(y[40:], null)
+    expected = 1 - metrics.mean_poisson_deviance(y[40:], mean) / metrics.mean_poisson_deviance(
+        y[40:], null
+    )
     model = SAGRegressor("poisson", offset_column=6).fit(X[:40], y[:40])
     assert loss_scorer(model, X[40:], y[40:]) == pytest.approx(expected)
     with pytest.raises(ValueError, match="label 7"):

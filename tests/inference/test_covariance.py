@@ -49,7 +49,9 @@ def test_each_family_matches_statsmodels(loss):
     assert table.deviance == pytest.approx(theirs.deviance)
     assert table.aic == (None if loss == "tweedie" else pytest.approx(theirs.aic))
     robust = fit(dense, X, y, loss, covariance="robust", **rows)
-    assert_covariances_agree(robust.covariance, reference(loss, X, y, rows, cov_type="HC0").cov_params())
+    assert_covariances_agree(
+        robust.covariance, reference(loss, X, y, rows, cov_type="HC0").cov_params()
+    )
 
 
 @every_route
@@ -123,9 +125,13 @@ def test_aliased_columns_are_named_and_the_others_keep_their_errors(kind):
     X, y, _ = survey()
     frame = pd.DataFrame(X, columns=list("abcdef"))
     plain = fit(dense, frame, y, "squared", covariance=kind)
-    result = fit(dense, frame.assign(inches=frame.c / 2.54, no=1 - frame.e), y, "squared", covariance=kind)
+    result = fit(
+        dense, frame.assign(inches=frame.c / 2.54, no=1 - frame.e), y, "squared", covariance=kind
+    )
     assert np.flatnonzero(np.isnan(result.standard_errors)).tolist() == [2, 4, 6, 7, 8]
-    np.testing.assert_allclose(result.standard_errors[[0, 1, 3, 5]], plain.standard_errors[[0, 1, 3, 5]])
+    np.testing.assert_allclose(
+        result.standard_errors[[0, 1, 3, 5]], plain.standard_errors[[0, 1, 3, 5]]
+    )
     assert "'c', 'e', 'inches' and 'no', and the intercept" in result.message
     twice = fit(dense, frame.assign(inches=frame.c / 2.54), y, "squared", covariance=kind)
     assert twice.standard_errors[-1] == pytest.approx(plain.standard_errors[-1], rel=1e-6)

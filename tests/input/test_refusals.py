@@ -386,5 +386,5 @@ def test_a_linear_operator_is_not_told_to_reshape():
 
 
 def test_an_unknown_option_of_a_path_names_the_public_function():
-    with pytest.raises(TypeError, match=r"^minimize_path\(\) got .* 'l1_ratio'"):
-        minimize_path(np.eye(4), [0, 1, 0, 1], l1="auto", l1_ratio=0.5)
+    with pytest.raises(TypeError, match=r"^minimize_path\(\) got .* 'nlambda'"):
+        minimize_path(np.eye(4), [0, 1, 0, 1], l1="auto", nlambda=0.5)

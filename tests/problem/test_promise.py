@@ -1,7 +1,7 @@
 """`success`, `gap` and NO_MINIMIZER are true, as judged in high precision.
 
-`python tests/problem/test_promise.py COUNT [FIRST]`, with tests/support on PYTHONPATH, tries COUNT
-seeds and prints each failure. `awkward_problems.draw_case(seed).fit()` repeats a default call.
+`python tests/problem/test_promise.py COUNT [FIRST [FAMILY]]`, with tests/support on PYTHONPATH,
+tries COUNT seeds and prints each failure. `draw_case(seed).fit()` repeats a default call.
 """
 
 import sys
@@ -10,7 +10,8 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from awkward_problems import draw_case
+from awkward_problems import draw_case, draw_grouped
+from exact_barrier import BarrierReference
 from exact_reference import Reference, precise
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
@@ -20,6 +21,7 @@ from sagopt import Status
 
 EPS = np.finfo(float).eps
 SOLVABLE, MISSED = "cases with a minimiser", "default call missed the minimiser"
+FAMILIES = {"smooth": (draw_case, Reference), "groups": (draw_grouped, BarrierReference)}
 
 
 def broken_promises(result, reference, exact, tol):
@@ -59,13 +61,14 @@ def broken_promises(result, reference, exact, tol):
         yield "false success", f"error {error:.3g}, drop {drop:.3g}"
 
 
-def try_seed(seed, counts):
+def try_seed(seed, counts, family="smooth"):
     """Fit one case three times and count the outcomes. Return lines for faults, and for misses."""
-    case = draw_case(seed)
-    reference = as_given = Reference(case.exact_X.astype(float), case.y, case.loss, **case.model)
+    draw, kind = FAMILIES[family]
+    case = draw(seed)
+    reference = as_given = kind(case.exact_X.astype(float), case.y, case.loss, **case.model)
     # A claim must hold for X as given, unless the message says that it overlooks X's rounding.
     if (case.exact_X != case.exact_X.astype(float)).any():
-        reference = Reference(case.exact_X, case.y, case.loss, **case.model)
+        reference = kind(case.exact_X, case.y, case.loss, **case.model)
     counts["cases"] += 1
     counts[SOLVABLE] += reference.has_minimiser
     faults, misses = [], []
@@ -88,9 +91,9 @@ def try_seed(seed, counts):
         counts[f"fits that ended {result.status.name}"] += 1
         ending = f"{result.status.name} by {result.method}"
         judge = reference if "taken as exact" in result.message else as_given
-        for kind, evidence in broken_promises(result, judge, reference, options.get("tol", 1e-8)):
-            counts[f"FAULT: {kind}"] += 1
-            faults.append(f"seed {seed}: {kind} ({evidence}), {ending}, {call}")
+        for fault, evidence in broken_promises(result, judge, reference, options.get("tol", 1e-8)):
+            counts[f"FAULT: {fault}"] += 1
+            faults.append(f"seed {seed}: {fault} ({evidence}), {ending}, {call}")
         if "method" not in options and reference.has_minimiser and not result.success:
             counts[f"{options['route'].__name__} call missed" if options else MISSED] += 1
             misses.append(f"seed {seed}: missed, gap {result.gap:.3g}, {ending}, {call}")
@@ -136,11 +139,17 @@ def test_a_hard_case_keeps_the_promise(case):
     assert try_seed(HARD_SEEDS[case], Counter()) == ([], [])
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("family", [*FAMILIES][1:])
+def test_the_other_families_keep_the_promise(family, seed):
+    assert not try_seed(seed, Counter(), family)[0]
+
+
 if __name__ == "__main__":
     count, first = map(int, [*sys.argv[1:], 0][:2])
     totals = Counter()
     for seed in range(first, first + count):
-        for lines in try_seed(seed, totals):
+        for lines in try_seed(seed, totals, *sys.argv[3:]):
             for line in lines:
                 print(line, flush=True)
     print(summary(totals))

@@ -151,3 +151,18 @@ def draw_case(seed):
     if rng.random() < 0.25:
         detour = {"route": on_device}
     return Case(loss, exact_X, kinds, y, is_sparse, model, variant, detour)
+
+
+def draw_grouped(seed):
+    """A case under the group lasso, with standardised columns, or with both."""
+    case, rng = draw_case(seed), np.random.default_rng([seed, 1])
+    model, p = case.model, case.exact_X.shape[1]
+    model["standardize"] = bool(rng.random() < 0.5)
+    if not model["standardize"] or rng.random() < 0.6:
+        model["column_groups"] = groups = rng.integers(3, size=p)
+        model["l1"] = model["l1"] or 10 ** rng.uniform(*pick(rng, [WEAK, STRONG, STRONG]))
+        model.pop("bounds", None)
+        if "penalty_factor" in model:
+            model["penalty_factor"] = rng.choice([0, 0.01, 0.7, 30], 3)[groups]
+    case.variant["method"] = pick(rng, ["auto", "newton", "incremental-newton"])
+    return case

@@ -72,12 +72,18 @@ class Reference:
         self.lower, self.upper = spread(bounds[0], -reach), spread(bounds[1], reach)
 
     def value(self, w):
+        return (self.risk(w) + self.penalty(w)).mid()
+
+    def penalty(self, w):
+        return (self.l2 * w * w / 2 + self.l1 * abs(w)).sum()
+
+    def risk(self, w):
         u = product(self.A, w) + self.offset
         if self.K == 1:
             terms = np.frompyfunc(self.loss.value, 2, 1)(u[:, 0], self.targets)
         else:
             terms = [exp(row - row[k]).sum().log() for row, k in zip(u, self.y, strict=True)]
-        return (self.shares[:, 0] @ terms + (self.l2 * w * w / 2 + self.l1 * abs(w)).sum()).mid()
+        return self.shares[:, 0] @ terms
 
     def derivatives(self, u):
         """The rows' weighted gradients, shaped (n, K), and Hessians, shaped (n, K, K)."""
@@ -93,6 +99,14 @@ class Reference:
             first = chances - identity[self.y]
             second = chances[:, :, None] * (identity - chances[:, None, :])
         return mids(self.shares * first), mids(self.shares[:, :, None] * second)
+
+    def expansion(self, u):
+        """The risk's gradient, shaped like w, and its Hessian in `w.ravel()`."""
+        (first, second), size = self.derivatives(u), self.A.shape[1]
+        rows = second[:, None] * self.A[:, :, None, None]
+        hessian = product(self.A.T, rows.reshape(len(u), -1))
+        hessian = hessian.reshape(size, size, self.K, self.K).transpose(0, 2, 1, 3)
+        return product(self.A.T, first), hessian.reshape(size * self.K, -1)
 
     @cached_property
     def has_minimiser(self):
@@ -137,12 +151,8 @@ class Reference:
         enough = abs(self.value(w)) * (1e-45 if self.has_minimiser else 1e-30) + 1e-70
         for _ in range(1000):
             u = product(self.A, w) + self.offset
-            first, second = self.derivatives(u)
-            gradient = product(self.A.T, first) + self.l2 * w
-            rows = second[:, None] * self.A[:, :, None, None]
-            hessian = product(self.A.T, rows.reshape(len(u), -1))
-            hessian = hessian.reshape(len(w), len(w), self.K, self.K).transpose(0, 2, 1, 3)
-            hessian = hessian.reshape(w.size, w.size) + np.diag(ridge)
+            gradient, hessian = self.expansion(u)
+            gradient, hessian = gradient + self.l2 * w, hessian + np.diag(ridge)
             flat = (part.ravel() for part in (gradient, w, self.l1, lower, upper))
             goal = minimise_model(hessian, *flat).reshape(w.shape)
             # Along the step the L1 penalty is at most its chord, which stands in for it.

@@ -18,7 +18,9 @@ def survey(loss="squared", n=200, seed=0):
         "poisson": lambda: 1.0 * rng.poisson(np.exp(u)),
         "gamma": lambda: rng.gamma(3, np.exp(u) * 210.3),
         "multinomial": lambda: np.digitize(u + rng.logistic(size=n), [-0.2, 1.1]),
-    }[{"tweedie": "poisson", "negative_binomial": "poisson", "probit": "logistic"}.get(loss, loss)]()
+    }[
+        {"tweedie": "poisson", "negative_binomial": "poisson", "probit": "logistic"}.get(loss, loss)
+    ]()
     offset = np.outer(offset, [0.3, -1, 0]) if loss == "multinomial" else offset
     return X, y, {"sample_weight": 1.0 * rng.integers(4, size=n), "offset": offset}
 
