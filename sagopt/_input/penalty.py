@@ -1,7 +1,6 @@
 """Penalty factors, bounds and groups of columns."""
 
 import math
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -49,11 +48,13 @@ def _check_groups(given: Any, fields: dict[str, Array], p: int, names: Names | N
     alone, numbers = object(), dict[Any, int]()
     given = in_order(given, "column_groups", p, names, alone)
     labels = given if isinstance(given, list | tuple) else as_array(given, "column_groups").tolist()
-    if not isinstance(labels, list | tuple) or not all(isinstance(g, Hashable) for g in labels):
+    if not isinstance(labels, list | tuple) or not all(
+        kind.__hash__ for kind in set(map(type, labels))
+    ):
         raise ValueError("column_groups must have one label for each column, not lists of columns.")
-    for j, label in enumerate(labels):
-        if is_missing(label):
-            raise ValueError(f"column_groups[{j}] is missing. Give that column a label of its own.")
+    if any(map(is_missing, set(labels))):
+        j = list(map(is_missing, labels)).index(True)
+        raise ValueError(f"column_groups[{j}] is missing. Give that column a label of its own.")
     keys = ((alone, j) if label is alone else label for j, label in enumerate(labels))
     groups = np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
     _one_per_column(groups, "column_groups", p)

@@ -77,9 +77,9 @@ class Table:
         column = self.columns[j]
         if column.implementation.is_pandas_like():  # Narwhals would join two tables for this
             codes, values = column.to_native().factorize(sort=True)
-            return [*values.tolist(), *[None] * bool(codes.min() < 0)], np.where(
-                codes < 0, len(values), codes
-            )
+            if codes.min() >= 0:
+                return values.tolist(), codes
+            return [*values.tolist(), None], np.where(codes < 0, len(values), codes)
         values = column.unique().to_list()
         known = [value for value in values if value is not None and value == value]
         if self.is_ordered(j):

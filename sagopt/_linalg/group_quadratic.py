@@ -15,7 +15,7 @@ from sagopt._linalg.dense import cholesky, product
 from sagopt._linalg.factor import WELL_CONDITIONED
 from sagopt._linalg.quadratic import Quadratic
 
-FORCING = 1e-4  # the part of the first error in the optimality conditions that may be left
+FORCING = 1e-2  # the part of the first error in the optimality conditions that may be left
 LONGEST = 50  # Newton steps
 
 

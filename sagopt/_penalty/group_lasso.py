@@ -1,7 +1,7 @@
 """The group lasso (Yuan and Lin 2006), with an L2 term beside it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.sparse import csc_array
 from sagopt._arrays import EPS, Array, dot
 from sagopt._cached import cached_property
 from sagopt._design.base import Columns
+from sagopt._kernels import core
 from sagopt._penalty.elastic_net import ElasticNet
 
 
@@ -17,8 +18,7 @@ class GroupLasso(ElasticNet):
     """The elastic net of each group's norm, where the L1 term is times the root of its `size`.
 
     `groups` numbers them from 0, and `sizes` counts their columns, if `take` has left some out.
-    In z = x * scale / sqrt(size), both terms of a group have the one weight factor * size. So a
-    group's gap is that of its norm in z, plus a part for its angle.
+    In z = x * scale / sqrt(size), both terms of a group have the one weight factor * size.
     """
 
     groups: Array
@@ -33,7 +33,7 @@ class GroupLasso(ElasticNet):
         sizes: Array | None = None,
     ) -> None:
         super().__init__(l2, l1, factors, scales=scales)
-        self.groups, self.options = groups, (*self.options, "column_groups")
+        self.groups, self.options = np.asarray(groups, np.int64), (*self.options, "column_groups")
         self.sizes = np.bincount(groups)[:, None] if sizes is None else sizes
         roots = np.sqrt(self.sizes)[groups]
         self.units, self.l1_factors = scales / roots, self.l1_factors * roots
@@ -63,7 +63,8 @@ class GroupLasso(ElasticNet):
         return type(self)(l2, l1, self.groups, self.given_factors, self.scales, self.sizes)
 
     def take(self, columns: Array | slice) -> Self:
-        kept, groups = np.unique(self.groups[columns], return_inverse=True)
+        kept = np.bincount(groups := self.groups[columns], minlength=len(self.sizes)) > 0
+        groups = (kept.cumsum() - 1)[groups]
         picked = (a[columns] if np.ndim(a) else a for a in (self.given_factors, self.scales))
         factors, scales = picked
         return type(self)(self.l2, self.l1, groups, factors, scales, self.sizes[kept])
@@ -121,15 +122,25 @@ class GroupLasso(ElasticNet):
         sizes = self.sums(np.abs(signs)) / np.maximum(self.sums(signs != 0), 1)
         return self.ridge * x + self.lasso * direction * sizes[self.groups]
 
-    def hessian(self, x: Array) -> tuple[Any, Any]:
-        """A norm has no curvature along its own direction, and one over its size across it."""
+    def curvatures(self, x: Array) -> tuple[Array, Array]:
+        """A group's Hessian is diag(d) - v v^T, for its part of these d and v.
+
+        A norm has no curvature along its own direction, and one over its size across it.
+        """
         norms, direction = self._polar(x * self.lasso)
         roots = self.lasso / np.sqrt(np.where(norms > 0, norms, math.inf))[self.groups]
+        return self.ridge + roots**2, roots * direction
+
+    def hessian_times(self, x: Array) -> Callable[[Array], Array]:
+        d, v = self.curvatures(x)
+        return lambda step: d * step - v * self.sums(v * step)[self.groups]
+
+    def hessian(self, x: Array) -> tuple[Any, Any]:
+        d, v = self.curvatures(x)
         order, K = np.argsort(self.groups, kind="stable"), x.shape[1]
         rows = (K * order[:, None] + np.arange(K)).ravel()
         starts = K * np.append(0, np.bincount(self.groups).cumsum())
-        U = csc_array(((roots * direction).ravel()[rows], rows, starts), (x.size, len(self.sizes)))
-        return self.ridge + roots**2, U
+        return d, csc_array((v.ravel()[rows], rows, starts), (x.size, len(self.sizes)))
 
     def distance_to_kink(self, x: Array, step: Array) -> float:
         """A step seldom passes through zero, so this is to where some group turns away from x."""
@@ -150,36 +161,39 @@ class GroupLasso(ElasticNet):
     def largest_l1(self, x: Array, r: Array) -> float:
         return self.radial.largest_l1(np.zeros(self.sizes.shape), self.norms(r / self.units))
 
-    def _dual_norms(self, r: Array, errors: Any) -> tuple[Array, Array, Any]:
-        """The norms and directions of r for z, and how far those norms may be off."""
-        norms, direction = self._polar(r / self.units)
-        if errors is None or not np.any(errors):
-            return norms, direction, 0.0
-        return norms, direction, self.norms(np.broadcast_to(errors / self.units, r.shape))
-
     def dual_scale(self, r: Array, errors: Any = 0.0) -> float:
-        norms, _, slack = self._dual_norms(r, errors)
-        t = self.radial.dual_scale(norms, slack)
-        return t * (1 - 4 * EPS * math.sqrt(self.sizes.max() * r.shape[1])) if t < 1 else t
+        return self._dual_scale(self._dual_norms(r, errors), self.l2)
+
+    def _dual_norms(self, r: Array, errors: Any) -> Array:
+        """The most that each group's gradient in z can be, within the errors."""
+        slack = self.norms(errors / self.units * np.ones(r.shape)) if np.any(errors) else 0.0
+        return self.norms(r / self.units) + slack
+
+    def _dual_scale(self, norms: Array, l2: float) -> float:
+        """Groups with an L2 term are left to that term."""
+        weights = self.radial.factors
+        over = (norms > self.l1 * weights) & (l2 * weights == 0)
+        t = float((self.l1 * weights[over] / norms[over]).min(initial=1.0))
+        return t * (1 - 4 * EPS * math.sqrt(self.sizes.max())) if t < 1 else t
 
     def gaps(
         self, x: Array, r: Array, error: float, columns: Columns
     ) -> Iterator[tuple[float, float]]:
         """Beside a weak L2 term, the dual point that the L1 term alone would need may be better."""
-        yield from super().gaps(x, r, error, columns)
-        if self.l1 and self.l2 and (t := self.scaled(0.0, self.l1).dual_scale(r)) > 0:
-            errors = t * error * np.sqrt(columns.mean_squares / (columns.row_size or 1))
-            yield t, float(self.coordinate_gaps(x, t * r, errors).sum())
+        errors = error * np.sqrt(columns.mean_squares / (columns.row_size or 1)) if error else 0.0
+        norms = self._dual_norms(r, errors)
+        for t in dict.fromkeys(self._dual_scale(norms, l2) for l2 in (self.l2, 0.0)):
+            yield t, float(self._group_gaps(x, t * r, t * errors).sum())
+
+    def _group_gaps(self, x: Array, r: Array, errors: Any) -> Array:
+        z, units, weights = x * self.units, self.units, self.radial.factors[:, 0]
+        return core.group_gaps(z, r / units, errors / units, self.groups, weights, self.l2, self.l1)
 
     def coordinate_gaps(self, x: Array, r: Array, errors: Array | None = None) -> Array:
         """The entries of a group share its gap equally."""
-        norms, direction = self._polar(x * self.units)
-        pulls, towards, slack = self._dual_norms(r, errors)
-        gaps = self.radial.coordinate_gaps(norms, -pulls, slack if np.ndim(slack) else None)
-        chords = self.norms(direction + towards) + np.where(pulls > 0, 2 * slack / pulls, 2.0)
-        gaps += norms * (pulls + slack) * np.minimum(chords, 2) ** 2 / 2
-        shares = gaps / (np.bincount(self.groups)[:, None] * x.shape[1])
-        return shares[self.groups] * np.ones(x.shape)
+        gaps = self._group_gaps(x, r, 0.0 if errors is None else errors.max(axis=1, keepdims=True))
+        shares = gaps / (np.bincount(self.groups) * x.shape[1])
+        return shares[self.groups, None] * np.ones(x.shape)
 
     def rise(self, x: Array, step: Array) -> float:
         """value(x + step) - value(x), without the cancellation."""

@@ -101,7 +101,7 @@ def predict(problem: Problem, solutions: list[Point]) -> Point | None:
     x, r = last.x[free], last.reduced_gradient[free]
     S = np.array([point.x[free] - x for point in earlier]) * penalty.free_set(x)
     Y = np.array([point.reduced_gradient[free] - r for point in earlier])
-    Y += penalty.hessian_times(x)(S)
+    Y += list(map(penalty.hessian_times(x), S))
     A = np.einsum("ajk,bjk->ab", S, Y)
     b = np.einsum("ajk,jk->a", S, r + penalty.gradient(x, np.sign(x)))
     if not (np.isfinite(A.sum() + b.sum()) and (A.diagonal() > 0).all()):

@@ -66,20 +66,28 @@ class Encoder:
             offset = as_finite(_dense(_numbers(X, [self.offset]))[:, 0], name)
         if not self.levels:
             return _numbers(X, plain), offset
-        sources, n = self.sources, X.shape[0]
-        columns = np.empty((n, len(self.levels)), np.int32)
-        for k, j in enumerate(self.levels):
-            values, codes = coded[j] if coded else codes_of(X, j)
-            own = self._matched(j, values, codes, ignore_unknown) - self.drop_first
-            columns[:, k] = np.where(own < 0, -1, own + sources.searchsorted(j))[codes]
-        encoded = _rows(1.0 * (columns >= 0), np.maximum(columns, 0), len(sources))
+        sources, numbers = self.sources, _numbers(X, plain)
+        places = sources.searchsorted(np.arange(len(self.inputs))).astype(np.int32)
+        # Each of these columns of X gives one entry to a row. Zeros are dropped at the end.
+        slots = sorted([*self.levels, *([] if sp.issparse(numbers) else plain)])
+        columns = np.empty((len(slots), X.shape[0]), np.int32)
+        values = np.ones(columns.shape)
+        for k, j in enumerate(slots):
+            if j in self.levels:
+                levels, codes = coded[j] if coded else codes_of(X, j)
+                own = self._matched(j, levels, codes, ignore_unknown) - self.drop_first
+                columns[k] = np.where(own < 0, 0, own + places[j])[codes]
+                if own.min() < 0:
+                    values[k] = own[codes] >= 0
+            else:
+                columns[k], values[k] = places[j], numbers[:, plain.index(j)]
+        encoded = _rows(values.T, columns.T, len(sources))
         encoded.eliminate_zeros()
-        numbers, places = _numbers(X, plain), sources.searchsorted(plain).astype(np.int32)
-        if not sp.issparse(numbers):
-            return encoded + _rows(numbers, np.tile(places, (n, 1)), len(sources)), offset
-        numbers = sp.csr_array(numbers)
-        parts = numbers.data, places[numbers.indices], numbers.indptr
-        return encoded + sp.csr_array(parts, encoded.shape), offset
+        if sp.issparse(numbers):
+            numbers = sp.csr_array(numbers)
+            parts = numbers.data, places[plain][numbers.indices], numbers.indptr
+            encoded += sp.csr_array(parts, encoded.shape)
+        return encoded, offset
 
     def _matched(self, j: int, values: list[Any], codes: Array, ignore_unknown: bool) -> Array:
         """Each value's place among the factor's levels, or -1."""

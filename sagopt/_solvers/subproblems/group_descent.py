@@ -4,8 +4,6 @@ A proximal gradient step decides which groups are zero. The penalty is smooth in
 then take a truncated Newton step, as in the two-phase method of Curtis, Dai and Robinson (2022).
 """
 
-from typing import Any
-
 import numpy as np
 
 from sagopt._arrays import Array, dot
@@ -15,7 +13,7 @@ from sagopt._linalg import cg
 from sagopt._penalty.group_lasso import GroupLasso
 
 LONGEST = 30  # pairs of steps, so that the pass loop keeps control
-ITERATIONS, FORCING = 200, 1e-3  # at most so many of CG, until this part of its residual is left
+ITERATIONS, FORCING = 200, 1e-2  # at most so many of CG, until this part of its residual is left
 
 
 class GroupDescent:
@@ -61,10 +59,8 @@ class GroupDescent:
             b = -self.gradient[-1] / (self.lipschitz * metric[-1])
             step = np.vstack([move, b - (self.means * move).sum(axis=0)])
             size = dot(scales * move, move) + dot(self.diagonal[-1] * b, b)
-            if (
-                not dot(step, curved := self._times(self.design, step))
-                > 1.5 * self.lipschitz * size
-            ):
+            curved = self._times(self.design, step)
+            if not dot(step, curved) > 1.5 * self.lipschitz * size:
                 self._move(step, curved)
                 return float(self.design.n * self.lipschitz**2 * size)
             self.lipschitz = dot(step, curved) / size
@@ -75,11 +71,8 @@ class GroupDescent:
         return design.rmatvec(self.curvature.times(design.matvec(v))) * (1 / design.n)
 
     def _move(self, step: Array, curved: Array) -> None:
-        self.x, self.b, self.gradient = (
-            self.x + step[:-1],
-            self.b + step[-1],
-            self.gradient + curved,
-        )
+        self.x, self.b = self.x + step[:-1], self.b + step[-1]
+        self.gradient = self.gradient + curved
 
     def _newton_step(self) -> None:
         """Groups that it would turn round go to zero. If that does not help, it is shortened."""
@@ -111,26 +104,25 @@ class GroupDescent:
         residual = -self.gradient[places]
         residual[:-1] -= penalty.gradient(x, np.sign(x))
         step = np.zeros_like(residual)
-        precondition = _preconditioner(means, diagonal, damping, *penalty.hessian(x))
+        precondition = _preconditioner(means, diagonal, damping, penalty, x)
         for it in cg.conjugate_gradients(times, precondition, step, residual):
             if it.residual < FORCING or it.number >= ITERATIONS:
                 break
         return step
 
 
-def _preconditioner(means: Array, diagonal: Array, extra: Array, d: Array, U: Any) -> cg.Operator:
+def _preconditioner(
+    means: Array, diagonal: Array, extra: Array, penalty: GroupLasso, x: Array
+) -> cg.Operator:
     """The inverse of the loss's diagonal plus the penalty's Hessian, by Sherman and Morrison."""
-    loss = diagonal[:-1] + extra
-    inverse, b_inverse = (
-        1 / (loss + d + 1e-300),
-        1 / np.where(diagonal[-1] > 0, diagonal[-1], np.inf),
-    )
-    Ut = U.T
-    weights = 1 / np.maximum(1 - Ut.power(2) @ inverse.ravel(), 1e-12)
+    d, v = penalty.curvatures(x)
+    inverse = 1 / (diagonal[:-1] + extra + d + 1e-300)
+    b_inverse = 1 / np.where(diagonal[-1] > 0, diagonal[-1], np.inf)
+    solved = inverse * v / np.maximum(1 - penalty.sums(inverse * v * v), 1e-12)[penalty.groups]
 
     def precondition(r: Array) -> Array:
         z = inverse * (r[:-1] - means * r[-1])
-        z += inverse * (U @ (weights * (Ut @ z.ravel()))).reshape(z.shape)
+        z += solved * penalty.sums(v * z)[penalty.groups]
         return np.vstack([z, b_inverse * r[-1] - (means * z).sum(axis=0)])
 
     return precondition
