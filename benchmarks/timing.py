@@ -40,7 +40,7 @@ def at_loosest(solver, is_accurate, patience=15):
 
 def race(cells, solvers, objective, goal):
     """Print each solver's time to bring `objective` to `goal`, and the first's over the best."""
-    calls = [at_loosest(one, lambda found: (objective(found) <= goal).all()) for one in solvers]
+    calls = [at_loosest(one, lambda x: (objective(x) <= goal).all()) for one in solvers]
     print_race(cells, calls)
 
 

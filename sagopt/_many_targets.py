@@ -123,7 +123,7 @@ class _Targets:
     def ridges(self, l2s: Array) -> list[list[Result]]:
         """A result for each line of penalties and each target."""
         Y = self.Y if self.offset is None else self.Y - self.offset
-        ridges, design, fit = Ridges(self.risk.rows, Y), self.risk.design, self.risk.datafit
+        ridges, design, fit = Ridges(self.risk.rows, Y), self.risk.design, self.risk.terms
         nulls, null = [], ridges.null
         for k, y in enumerate(np.ascontiguousarray(Y.T)):
             risk, w = LocalRisk(design, fit.with_targets(y)), self.risk.zeros()

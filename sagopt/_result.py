@@ -74,14 +74,17 @@ class Result(OptimizeResult):
         """A table of the estimates, with their standard errors, tests and intervals."""
         require_covariance(self.get("_statistics"))
         errors, p = self.standard_errors, len(self.x)
-        estimates = np.concatenate([self.x, [self.intercept]])[: len(errors)]
-        names = labels(self.names, p, len(errors) > p, self.classes if errors.ndim > 1 else None)
+        theta = [] if self.get("theta") is None else [self.theta]
+        m, outputs = sum(map(len, theta)), self.classes if errors.ndim > 1 else None
+        has_intercept = len(errors) > p + m
+        estimates = np.concatenate([self.x, *[[self.intercept]] * has_intercept, *theta])
+        names = labels(self.names, p, has_intercept, outputs, m)
         return Summary(names, estimates.T.ravel(), errors.T.ravel(), [self._statistics], level)
 
     def __repr__(self) -> str:
         lines = []
         for name, value in self.items():
-            if name.startswith("_") or (name == "names" and value is None):
+            if name.startswith("_") or (name in ("names", "theta") and value is None):
                 continue
             if isinstance(value, list):
                 text = ", ".join(map(repr, value[:6])) + ", ..." * (len(value) > 6)

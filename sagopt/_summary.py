@@ -15,10 +15,12 @@ _FORMATS = {"estimate": ".5g", "std_error": ".4g", "z": ".2f", "p": ".3g"}
 _FORMATS |= {"lower": ".5g", "upper": ".5g"}
 
 
-def labels(names: Sequence[Any] | None, p: int, intercept: bool, outputs: Any = None) -> list[str]:
+def labels(
+    names: Sequence[Any] | None, p: int, intercept: bool, outputs: Any = None, thetas: int = 0
+) -> list[str]:
     """For each of any `outputs`, one for each coefficient."""
     own = [f"x{j}" for j in range(p)] if names is None else list(map(str, names))
-    own += ["intercept"] * intercept
+    own += ["intercept"] * intercept + [f"theta[{k}]" for k in range(thetas)]
     return own if outputs is None else [f"{name}, {output}" for output in outputs for name in own]
 
 

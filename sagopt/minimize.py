@@ -60,8 +60,9 @@ def minimize(
         X: The rows a_i: an array, a SciPy sparse matrix, a data frame, a Dask array, or a
             dense PyTorch, CuPy or JAX array on a GPU.
         y: A target for each row. Classification losses take labels of any type. "multinomial"
-            also takes an (n, K) array of class probabilities.
-        loss: A registered name, or an object with `derivative` and `curvature`.
+            also takes an (n, K) array of class probabilities. "cox" takes the columns time, event
+            and optionally stratum, or scikit-survival's record array.
+        loss: A registered name, or a loss object, such as one with `derivative` and `curvature`.
         l2: The L2 penalty. None means 1/S.
         l1: The L1 penalty.
         penalty_factor: A number >= 0 for each column, which multiplies its two penalty terms.
@@ -72,7 +73,8 @@ def minimize(
             the sum over groups of sqrt(columns in the group) * penalty factor * the group's norm.
         standardize: Whether the penalty applies to the coefficients of columns scaled to unit
             weighted variance. `x`, `x0` and `bounds` stay in the units of X.
-        fit_intercept: Whether to fit b, which is never penalised.
+        fit_intercept: Whether to fit b, which is never penalised. It is 0 for "cox" and
+            "ordinal", which cannot see one.
         sample_weight: A weight >= 0 for each row.
         offset: A number added to each row's prediction; one per class for "multinomial".
         covariance: "model" for the inverse of the information, or "robust" for the sandwich (HC0).
@@ -102,11 +104,12 @@ def minimize(
 
     Returns:
         A result with `x`, `intercept`, `fun`, `gap` (a proven bound on `fun` minus the optimum),
-        `success`, `status`, `message`, `method`, `names` (of a frame's columns), `classes`, `nit`
+        `success`, `status`, `message`, `method`, `names` (of a frame's columns), `classes`, `theta`
+        (if the loss learns parameters), `nit`
         (passes of updates), `n_passes` (rows visited over n, checks included), `history` and
         `state`. On Dask data it also has `n_rounds`, the number of times that the fit waited for
         the chunks. With `covariance` it has `covariance` and `standard_errors`, in which any
-        intercept is last, and `summary()` gives a table of them.
+        intercept follows x and any theta is last, and `summary()` gives a table of them.
 
     Warns:
         ConvergenceWarning: If the run ends short of `tol`.

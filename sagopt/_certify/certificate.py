@@ -9,11 +9,12 @@ from sagopt._arrays import EPS, Array, column_dots, largest
 from sagopt._certify.face import may_diverge
 from sagopt._certify.gap import estimate_at, gradient_gap
 from sagopt._certify.newton_point import NewtonBound, newton_bound, refined_step
-from sagopt._certify.rounding import rounding_floor, widened
+from sagopt._certify.rounding import above_infimum, kink_rounding, rounding_floor, widened
 from sagopt._certify.separation import intercept_diverges, separating_columns
 from sagopt._memory import TooLargeError
 from sagopt._problem.intercept import profile_intercept
 from sagopt._problem.line import Line
+from sagopt._problem.local import LocalPoint, PrimalDualPoint
 from sagopt._problem.problem import Problem
 from sagopt._problem.risk import LinearRisk, Point
 
@@ -41,26 +42,13 @@ def certify(
     The Newton dual point is tried if the gradient can prove nothing, or if it proves too little and
     the check is `thorough`.
     """
+    if not problem.risk.traits.smooth:
+        return _certify_kinked(problem, given, tol, thorough)
     given = given.in_float64()
     risk, point = problem.risk, _profiled(given)
     fun = problem.objective(point)
     target = tol * _scale(problem, point, fun) if tol else 0.0
-    rounding = rounding_floor(problem, point.w, target / 1e4)
-    gap = widened(gradient_gap(problem, point, target), rounding)
-    found = Certificate(point, point.w, fun, gap, target, rounding)
-    _allow_for_optimal_null(problem, found, tol, rounding)
-    found.met = found.gap <= found.target
-
-    if not isinstance(risk, LinearRisk):
-        if problem.penalty.any_unconstrained:
-            _test_gradient(problem, found, tol)
-    elif intercept_diverges(problem):
-        found.met, found.separating = False, np.zeros(0, np.int64)
-    elif math.isfinite(point.size) and (
-        problem.penalty.any_unconstrained or (thorough and not found.met)
-    ):
-        _try_newton_point(problem, found, tol, thorough)
-
+    found = _bound(problem, point, fun, target, tol, thorough)
     if not profile and risk.columns.fit_intercept:
         # By convexity, this is at least what the given intercept costs.
         excess = abs(given.intercept_gradient[0] @ (given.w[-1] - point.w[-1]))
@@ -74,6 +62,54 @@ def certify(
     found.gap = float(found.gap)
     found.met = bool(found.met and found.target < math.inf) and not is_worse(problem, found)
     return found
+
+
+def _bound(
+    problem: Problem, point: Point, fun: float, target: float, tol: float, thorough: bool
+) -> Certificate:
+    """The least gap that is worth looking for. With no `tol`, nothing loosens the `target`."""
+    rounding = rounding_floor(problem, point.w, target / 1e4)
+    gap = widened(gradient_gap(problem, point, target), rounding)
+    found = Certificate(point, point.w, fun, gap, target, rounding)
+    _allow_for_optimal_null(problem, found, tol, rounding)
+    found.met = found.gap <= found.target
+
+    if not isinstance(problem.risk, LinearRisk):
+        if problem.penalty.any_unconstrained:
+            _test_gradient(problem, found, tol)
+    elif intercept_diverges(problem):
+        found.met, found.separating = False, np.zeros(0, np.int64)
+    elif math.isfinite(point.size) and (
+        problem.penalty.any_unconstrained or (thorough and not found.met)
+    ):
+        _try_newton_point(problem, found, tol, thorough)
+    return found
+
+
+def _certify_kinked(problem: Problem, given: Point, tol: float, thorough: bool) -> Certificate:
+    """The augmented risk lies under the true one, so a bound on its optimum serves for both."""
+    assert isinstance(given, LocalPoint)
+    point = given
+    if not isinstance(point, PrimalDualPoint):
+        point = PrimalDualPoint.of(given.risk, given.w, given.derivatives)
+    fun, rounding = problem.objective(point), kink_rounding(problem, point)
+    target = tol * _scale(problem, point, fun) if tol else 0.0
+    if tol:  # a decrease that is lost in rounding leaves nothing to take a part of
+        whole = max(abs(problem.null_value), problem.baseline)
+        target = max(
+            target, 10 * rounding if whole < 1e3 * rounding else min(10 * rounding, tol * whole)
+        )
+    under = _profiled(point.augmented)
+    relaxed = replace(problem, risk=under.risk)
+    least = relaxed.objective(under)
+    excess = max(fun - least, 0.0) + rounding
+    found = _bound(relaxed, under, least, abs(target - excess), 0.0, thorough)
+    gap = min(excess + found.gap, above_infimum(point) + problem.penalty.value(point.x) + rounding)
+    gap = float(gap) if gap == gap else math.inf
+    met = gap <= target < math.inf and found.separating is None
+    return Certificate(
+        point, point.w, fun, gap, target, rounding, met, found.newton, separating=found.separating
+    )
 
 
 def is_worse(problem: Problem, found: Certificate) -> bool:

@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 from sagopt._arrays import EPS, Array, dot, largest
+from sagopt._datafit.kinked import KinkedFit
 from sagopt._kernels import core
+from sagopt._problem.local import LocalPoint
 from sagopt._problem.problem import Problem
 from sagopt._problem.risk import LinearRisk, Point
 
@@ -44,6 +46,15 @@ def rounding_floor(problem: Problem, w: Array, harmless: float = 0.0) -> float:
     if rough <= harmless:
         return rough
     return scale * (float(dot(risk.columns.mean_squares * x, x)) + rest)
+
+
+def kink_rounding(problem: Problem, point: LocalPoint) -> float:
+    """The rounding error of the objective, which a loss with a kink feels in the first order."""
+    fit = point.risk.datafit
+    assert isinstance(fit, KinkedFit)
+    sizes = np.abs(point.u) + np.abs(fit.shift)
+    terms = fit.slope * float(fit.weighted(sizes).mean())
+    return 2 * EPS * (terms + abs(point.value) + problem.penalty.value(point.x))
 
 
 def above_infimum(point: Point) -> float:

@@ -51,6 +51,8 @@ def _candidates(
 ) -> Iterator[Array]:
     penalty, squares = problem.penalty, risk.columns.mean_squares
     yield point.w.copy()
+    if step is not None and not risk.traits.separable:  # all else has converged, and this has not
+        yield step.copy()
 
     blocking = risk.reduce(reductions.blocking_rows, point)
     rises, falls = 1.0 * (blocking["rising"] == 0), -1.0 * (blocking["falling"] == 0)

@@ -1,10 +1,16 @@
 """The `Datafit`: all that Newton's method and the certificate ask of the loss."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
+
 from sagopt._arrays import Array, weighted
+from sagopt._cached import cached_property
 from sagopt._datafit.curvature import Curvature
+from sagopt._threads.pool import Pool
+from sagopt.losses._contract import Loss
 
 FARTHEST = 1e6  # Newton steps, over which a row's derivative is followed to a dual point
 
@@ -18,6 +24,9 @@ class Traits:
     least_squares: bool = False
     curvature_bound: float | None = 1.0
     unitless: bool = True  # predictions are margins or logarithms, not in the targets' units
+    smooth: bool = True  # or else the loss has a kink
+    separable: bool = True  # it is a sum over the rows, so that its Hessian has a block for each
+    shift_invariant: bool = False  # adding one number to every prediction changes nothing
 
 
 class Datafit:
@@ -27,12 +36,37 @@ class Datafit:
     Where a prediction is so far out that the loss overflows, results are quietly inf or NaN.
     """
 
-    n: int
     traits: Traits
-    weights: Array | None  # with mean 1
-    offsets: Array | None
     unit: float  # a distance over which a prediction changes the loss's shape
-    infimum: float | None = None  # a lower bound on `value`, if one is known
+
+    def __init__(
+        self, loss: Loss, K: int, y: Array, weights: Array | None, offsets: Array | None, pool: Pool
+    ) -> None:
+        """`y` has targets, or labels as `encode_labels` gives them. The weights have mean 1."""
+        self.loss, self.y, self.weights, self.offsets = loss, y, weights, offsets
+        self.n, self.K, self.pool = len(y), K, pool
+
+    @cached_property
+    def infimum(self) -> float | None:
+        """A lower bound on `value`, if one is known."""
+        least = self.loss.infimum(self.y)
+        return float(self.weighted(least).mean()) if isinstance(least, np.ndarray) else least
+
+    @cached_property
+    def unit_curvature(self) -> Curvature:
+        return Curvature(self.weighted(np.ones((self.n, 1))))
+
+    def with_offsets(self, u: Array) -> Array:
+        return u if self.offsets is None else u + self.offsets.reshape(self.n, -1)
+
+    def reweighted(self, u: Array, derivatives: Array, band: float) -> Array:
+        """|derivative / residual| within the band, and falling as a barrier's curvature beyond.
+
+        This is affine scaling (Coleman and Li 1992), for a loss that is nearly an absolute value.
+        """
+        r = np.abs(self.with_offsets(u) - self.y.reshape(self.n, -1)[:, :1]) + 1e-300
+        h = np.abs(derivatives) / (r * np.maximum(1, r / band))
+        return np.minimum(h, (self.traits.curvature_bound or math.inf) * self.unit_curvature.h)
 
     @abstractmethod
     def value(self, u: Array) -> float: ...

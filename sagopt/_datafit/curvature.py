@@ -17,6 +17,7 @@ class Curvature:
 
     h: Array
     P: Array | None = None
+    is_separable = True  # `h` and `P` tell all of it
 
     def times(self, v: Array) -> Array:
         """Each row's Hessian times its line of v. Leading axes of v stand for several changes."""

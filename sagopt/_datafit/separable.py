@@ -36,18 +36,16 @@ BLOCK = 2**15  # rows whose temporaries stay in cache
 
 
 class Separable(Datafit):
-    """`y` holds the targets, or the labels as `encode_labels` gives them."""
-
     def __init__(
         self, loss: Loss, K: int, y: Array, weights: Array | None, offsets: Array | None, pool: Pool
     ) -> None:
-        self.loss, self.y, self.weights, self.offsets = loss, y, weights, offsets
-        self.n, self.K, self.traits, self.pool = len(y), K, traits_of(loss, K), pool
+        super().__init__(loss, K, y, weights, offsets, pool)
+        self.traits = traits_of(loss, K)
         loss.adapt(y, weights)
-        value, derivative, second = loss.functions
+        value, derivative, second, prox = loss.functions
         bounded = loss.curvature is not None
         self.kernel = core.Terms(
-            y, weights, offsets, K, value, derivative, second, loss.step, bounded
+            y, weights, offsets, K, value, derivative, second, loss.step, bounded, prox
         )
 
     def value(self, u: Array) -> float:
@@ -70,25 +68,6 @@ class Separable(Datafit):
             return 1.0
         y = self.y[sample_rows(self.n, self.weights)]  # a chunk may have no row that counts
         return (float(y.std()) if y.size else 0.0) or 1.0
-
-    @cached_property
-    def infimum(self) -> float | None:  # type: ignore[override]
-        least = self.loss.infimum(self.y)
-        return float(self.weighted(least).mean()) if isinstance(least, np.ndarray) else least
-
-    @cached_property
-    def unit_curvature(self) -> Curvature:
-        return Curvature(self.weighted(np.ones((self.n, 1))))
-
-    def reweighted(self, u: Array, derivatives: Array, band: float) -> Array:
-        """|derivative / residual| within the band, and falling as a barrier's curvature beyond.
-
-        This is affine scaling (Coleman and Li 1992), for a loss that is nearly an absolute value.
-        """
-        u = u if self.offsets is None else u + self.offsets[:, None]
-        r = np.abs(u - self.y.reshape(self.n, -1)[:, :1]) + 1e-300
-        h = np.abs(derivatives) / (r * np.maximum(1, r / band))
-        return np.minimum(h, (self.traits.curvature_bound or math.inf) * self.unit_curvature.h)
 
     def raise_faults(self) -> None:
         """Raise whatever went wrong with the loss inside the last kernel."""
@@ -223,7 +202,7 @@ class MultinomialFit(Separable):
     """A target is the number of a class, or a line of probabilities."""
 
     @cached_property
-    def infimum(self) -> float:  # type: ignore[override]
+    def infimum(self) -> float:
         """The mean entropy of the targets."""
         return 0.0 if self.y.ndim == 1 else float(self.weighted(entr(self.y).sum(axis=1)).mean())
 

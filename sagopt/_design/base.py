@@ -79,6 +79,7 @@ class RowHessians(Protocol):
 
     h: Array
     P: Array | None
+    is_separable: bool
 
     def times(self, v: Array) -> Array: ...
     def diagonal(self) -> Array: ...

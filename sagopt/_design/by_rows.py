@@ -22,6 +22,8 @@ BLOCK = 2**16  # entries of X and of what goes with them in a block of rows, to 
 class RowDesign(MatrixDesign[Matrix]):
     def hessian_operator(self, curvature: RowHessians, negligible: float = 0.0) -> HessianOperator:
         """If some rows are negligible, so is rounding to float32, which halves the reading."""
+        if not curvature.is_separable:
+            return super().hessian_operator(curvature)
         n, diagonal = self.n, curvature.diagonal()
         X, order = self._compact if negligible and curvature.P is None else (self.shifted, None)
         center = self.center_left if order is None else self.center_left[order]

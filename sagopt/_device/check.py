@@ -31,5 +31,5 @@ def check_risk(X: Any, *, fit_intercept: Any, pool: Pool, **rest: Any) -> tuple[
     fit_intercept, matrix = check_flag(fit_intercept, "fit_intercept"), check_matrix(X, pool)
     shape = matrix.n, matrix.p
     datafit, layout = check_datafit(shape, fit_intercept, pool, rows_held=0, **rest)
-    design = MatrixDesign(matrix, datafit.weights, fit_intercept)
+    design = MatrixDesign(matrix, datafit.weights, fit_intercept or layout.hides_intercept)
     return (DeviceRisk if datafit.K == 1 else ClassRisk)(design, datafit), layout

@@ -67,7 +67,7 @@ class ClassRisk(DeviceRisk):
         whole = self.design
         total: Means = {}
         for piece in whole.matrix.pieces(self.K):
-            datafit, rows = self.datafit.take(piece), whole.matrix.take_rows(piece)
+            datafit, rows = self.terms.take(piece), whole.matrix.take_rows(piece)
             design = MatrixDesign(rows, datafit.weights, whole.fit_intercept)
             design.share_columns(whole)
             means = function(LocalRisk(design, datafit).evaluate(point.w), **arguments)

@@ -22,6 +22,7 @@ def check_risk(
 ) -> tuple[ChunkedRisk, Layout]:
     """As for data in memory. Each task runs on as many threads as the pool has."""
     fit_intercept = check_flag(fit_intercept, "fit_intercept")
+    loss.require_smooth_sum("A fit on Dask data", "Bring the data into memory with X.compute().")
 
     optional = {"sample_weight": sample_weight, "offset": offset}
     rounds = Rounds(X, {"y": y} | {name: v for name, v in optional.items() if v is not None})

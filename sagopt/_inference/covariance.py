@@ -7,7 +7,9 @@ import numpy as np
 
 from sagopt._arrays import Array
 from sagopt._certify.face import Face, has_room_for_face
-from sagopt._inference import sandwich
+from sagopt._datafit.coupled import CoupledFit
+from sagopt._datafit.profiled import ProfiledFit
+from sagopt._inference import coupled, sandwich
 from sagopt._input.numbers import one_per_row
 from sagopt._input.options import Options
 from sagopt._linalg.dense import product, row_products
@@ -26,6 +28,11 @@ def check_covariance(problem: Problem, options: Options) -> None:
     if not options.covariance:
         return
     risk, p = problem.risk, problem.layout.x_shape[0]
+    if not risk.traits.smooth:
+        raise ValueError(
+            "covariance cannot be used with a loss that has a kink, which leaves no Hessian. Use "
+            "the bootstrap, or covariance='robust' with a rounded loss such as smoothed_quantile."
+        )
     if problem.penalty.l1:
         raise ValueError(
             "covariance cannot be used with l1 > 0. An L1 penalty chooses the columns, so its "
@@ -48,29 +55,56 @@ def add_covariance(result: Result, problem: Problem, point: Point, options: Opti
     """With `standard_errors`, and the `_statistics` that `summary` shows."""
     risk, layout = problem.risk, problem.layout
     assert isinstance(risk, LinearRisk)
-    size, notes = risk.p + risk.columns.fit_intercept, [] if result.success else [result.message]
+    size = risk.p + (risk.columns.fit_intercept and not layout.hides_intercept)
+    count = size * risk.K + (0 if point.theta is None else len(point.theta))
+    notes = [] if result.success else [result.message]
     statistics: dict[str, Any] = {"loss": risk.loss.name, "notes": notes}
-    covariance = np.full((size * risk.K, size * risk.K), math.nan)
+    covariance = np.full((count, count), math.nan)
     if result.status not in (Status.DIVERGED, Status.NO_MINIMIZER):
         face = _whole_face(problem, point.in_float64().from_rows())
         R = face.factor.inverse_root()
         df = R.shape[1] - float(face.ridges @ (R * R).sum(axis=1))
+        df += count - (risk.p + risk.columns.fit_intercept) * risk.K
         statistics |= _goodness_of_fit(face, df)
-        roots = _for_the_caller(face, R).reshape(len(covariance), -1)
-        if options.covariance == "robust":
-            covariance = product(product(roots, _sandwich(face, R, options.clusters)), roots.T)
+        roots, middle, aliased = (_of_rows if risk.traits.separable else _of_coupled)(
+            face, R, options
+        )
+        if middle is not None:
+            covariance = product(product(roots, middle), roots.T)
             covariance = (covariance + covariance.T) / 2
+            covariance /= layout.total_weight if options.clusters is None else 1
         elif roots.size:
             covariance = row_products(roots) * statistics.get("dispersion", 1) / layout.total_weight
-        aliased = _aliased(face)
         covariance[aliased.ravel()] = covariance[:, aliased.ravel()] = math.nan
         notes += _notes(face, options, df)
         if (columns := np.flatnonzero(aliased[: risk.p].any(axis=1))).size:
-            also = ", and the intercept" * bool(aliased[risk.p :].any())
+            also = ", and the intercept" * bool(aliased[risk.p : size].any())
             notes.append(f"Aliased, so with no standard error: {layout.name(columns)}{also}.")
             result.message += " " + notes[-1]
-    errors = np.sqrt(np.maximum(covariance.diagonal(), 0)).reshape(size, *layout.x_shape[1:])
+    errors = np.sqrt(np.maximum(covariance.diagonal(), 0)).reshape(-1, *layout.x_shape[1:])
     result.update(covariance=covariance, standard_errors=errors, _statistics=statistics)
+
+
+def _of_rows(face: Face, R: Array, options: Options) -> tuple[Array, Array | None, Array]:
+    """A root of the inverse Hessian for the caller, any sandwich's middle, and what is aliased."""
+    roots, is_robust = _for_the_caller(face, R), options.covariance == "robust"
+    middle = _sandwich(face, R, options.clusters) if is_robust else None
+    return roots.reshape(len(roots) * face.risk.K, -1), middle, _aliased(face)
+
+
+def _of_coupled(face: Face, R: Array, options: Options) -> tuple[Array, Array | None, Array]:
+    """`_of_rows` for a loss that joins the rows. Theta comes last."""
+    point, p = face.point, face.risk.p
+    assert isinstance(point, LocalPoint)
+    R, moves = coupled.with_theta(point, face.by_class(R)[0])
+    is_robust = options.covariance == "robust"
+    middle = coupled.sandwich(point, R, moves, options.clusters) if is_robust else None
+    R[-1] -= face.center[:, 0] @ R
+    fit, aliased = point.risk.datafit, _aliased(face)
+    follows = fit.theta_per_shift[:, None] if isinstance(fit, ProfiledFit) else np.zeros((0, 1))
+    size = p if face.problem.layout.hides_intercept else len(aliased)
+    roots = np.vstack([R[:size], moves - follows * R[-1]])
+    return roots, middle, np.vstack([aliased[:size], (np.abs(follows) > 1e-9) & aliased[-1]])
 
 
 def _whole_face(problem: Problem, point: Point) -> Face:
@@ -104,7 +138,7 @@ def _aliased(face: Face) -> Array:
 
 
 def _sandwich(face: Face, R: Array, clusters: Array | None) -> Array:
-    """R^T M R, for the covariance M of the mean gradient."""
+    """R^T M R, for the `matrix` M of sandwich.py."""
     risk, point, ill = face.risk, face.point, face.factor.ill
     directions = np.array([face.direction(values) for values in ill.T])
     if clusters is None:
@@ -116,13 +150,16 @@ def _sandwich(face: Face, R: Array, clusters: Array | None) -> Array:
     middle[first:] = found["products"] @ roots
     middle[:, first:] = middle[first:].T.copy()
     middle[first:, first:] = found["corner"]
-    return middle / face.problem.layout.total_weight if clusters is None else middle
+    return middle
 
 
 def _goodness_of_fit(face: Face, df: float) -> dict[str, float]:
     """Those of the dispersion, the deviance and the AIC that the loss defines."""
     risk, point, S = face.risk, face.point, face.problem.layout.total_weight
     loss, found = risk.loss, {}
+    if isinstance(point, LocalPoint) and isinstance(fit := point.risk.datafit, CoupledFit):
+        mean = fit.mean_log_likelihood(point.u)
+        return {} if mean is None else {"aic": 2 * df - 2 * S * mean}
     if loss.variance_function is not None:
         pearson = S * risk.reduce(_pearson, point)["mean"]
         found["dispersion"] = float(pearson / (S - df)) if df < S else math.nan

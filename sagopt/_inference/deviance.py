@@ -10,7 +10,7 @@ from sagopt._problem.intercept import profile_intercept
 from sagopt._problem.local import LocalPoint
 from sagopt._problem.problem import Problem
 from sagopt._problem.risk import LinearRisk, Means
-from sagopt.losses._contract import Loss
+from sagopt.losses._contract import PROX, Loss
 
 
 def share_explained(value: float, null: float, saturated: float) -> float:
@@ -33,7 +33,7 @@ def null_risk(problem: Problem) -> float:
 
 def saturated_risk(risk: LinearRisk) -> float:
     """That of the best prediction for each row on its own. NaN if it cannot be found."""
-    if risk.infimum is not None or not risk.traits.has_value:
+    if risk.infimum is not None or not (risk.traits.has_value and risk.traits.separable):
         return math.nan if risk.infimum is None else risk.infimum
     return float(risk.reduce(_saturated, risk.evaluate(risk.zeros()))["risk"])
 
@@ -49,10 +49,12 @@ def _saturated(point: LocalPoint) -> Means:
 
 
 def _least_losses(loss: Loss, y: Array) -> Array:
-    """At the target itself if the derivative is zero there, and else by bisection on asinh(u)."""
+    """By a long proximal step, or at the target if that is best, or by bisection on asinh(u)."""
     y, places = np.unique(y, axis=0 if y.ndim > 1 else None, return_inverse=True)
     u = y.reshape(len(y), -1)[:, 0].copy()
-    if (rest := loss.probe(1, u, y) != 0).any():
+    if loss.has_kink:
+        u = loss.probe(PROX, u, np.column_stack([y, 1e6 * (1 + np.abs(u))]))
+    elif (rest := loss.probe(1, u, y) != 0).any():
         t, others = np.zeros(np.count_nonzero(rest)), y[rest]
         for step in 20 * 0.5 ** np.arange(36):
             slopes = loss.probe(1, np.sinh(t), others)

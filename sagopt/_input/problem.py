@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 
 from sagopt._arrays import Array
-from sagopt._datafit.separable import Separable, class_totals, separable
+from sagopt._datafit.base import Datafit
+from sagopt._datafit.choose import datafit_for
+from sagopt._datafit.separable import class_totals
 from sagopt._design.by_rows import RowDesign
 from sagopt._input import targets
 from sagopt._input.matrix import check_matrix
 from sagopt._input.numbers import as_finite
 from sagopt._input.scalars import check_flag
+from sagopt._input.survival import check_survival
+from sagopt._input.tables import declared_order
 from sagopt._memory import require_memory
 from sagopt._problem.local import LocalRisk
 from sagopt._problem.problem import Layout, Problem
@@ -25,7 +29,8 @@ def check_risk(X: Any, *, fit_intercept: Any, pool: Pool, **rest: Any) -> tuple[
     matrix = X.matrix if isinstance(X, RowDesign) else check_matrix(X, pool)
     shape = matrix.n, matrix.full_p
     datafit, layout = check_datafit(shape, fit_intercept, pool, rows_held=matrix.n, **rest)
-    if not isinstance(X, RowDesign):
+    fit_intercept |= datafit.traits.shift_invariant  # which centres the columns
+    if not isinstance(X, RowDesign) or X.fit_intercept != fit_intercept:
         X = RowDesign(matrix.without_empty_columns(), datafit.weights, fit_intercept)
     return LocalRisk(X, datafit), replace(layout, kept=X.matrix.kept)
 
@@ -40,16 +45,23 @@ def check_datafit(
     loss: Loss,
     sample_weight: Any,
     offset: Any,
-) -> tuple[Separable, Layout]:
+) -> tuple[Datafit, Layout]:
     """All that goes with an X of this shape, if the host is to hold so many rows' predictions."""
     (n, p), classes, K = shape, None, 1
     weights = targets.check_weights(sample_weight, n)
     total = n if weights is None else targets.check_total_weight(float(weights.sum()))
-    if loss.two_class or loss.multinomial:
+    if loss.has_classes:
         labels = targets.check_class_targets(y, n, loss)
         classes = targets.distinct_labels(labels, weights)
         targets.check_classes(classes, loss, fit_intercept)
+        if loss.ordinal:
+            classes = classes[targets.ranking(classes, declared_order(y))]
+            subject = f"An ordinal loss with {len(classes)} classes"
+            remedy = "Merge classes, or for numeric targets choose a regression loss."
+            require_memory(48 * len(classes) ** 2, subject, remedy)
         y = targets.encode_labels(labels, classes, loss)
+    elif loss.cox:
+        y = check_survival(y, n)[0]
     else:
         y = targets.check_numeric_targets(y, n, columns=loss.columns)
     targets.let_loss_check(y, loss)
@@ -62,9 +74,11 @@ def check_datafit(
         )
         targets.check_class_totals(class_totals(y, weights, K), fit_intercept)
     offsets = targets.check_offsets(offset, n, K)
-    weights = None if weights is None else weights / total * n
-    layout = Layout((p, K) if loss.multinomial else (p,), total, classes)
-    return separable(loss, K, y, weights, offsets, pool), layout
+    datafit = datafit_for(loss, K, y, weights, offsets, pool)
+    shape_of_x = (p, K) if loss.multinomial else (p,)
+    return datafit, Layout(
+        shape_of_x, total, classes, hides_intercept=datafit.traits.shift_invariant
+    )
 
 
 def check_start(x0: Any, problem: Problem) -> Array | None:

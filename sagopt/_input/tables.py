@@ -93,3 +93,12 @@ class Table:
 
 def as_table(X: Any) -> Table | None:
     return None if (names := column_names(X)) is None else Table(X, names)
+
+
+def declared_order(values: Any) -> list[Any] | None:
+    """The categories of a pandas or Polars column, or a table of one, if its type orders them."""
+    kind: Any = getattr(values, "dtype", None)
+    if column_names(values):
+        kind = next(iter(getattr(values, "dtypes", [None])))
+    is_ordered = getattr(kind, "ordered", type(kind).__name__ == "Enum")
+    return list(kind.categories) if is_ordered else None

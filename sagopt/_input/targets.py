@@ -136,15 +136,23 @@ def distinct_labels(labels: Array, weights: Array | None) -> Array:
         ) from error
 
 
+def ranking(classes: Array, declared: list[Any] | None) -> Array:
+    """The places of the sorted classes, in the `declared_order` if there is one."""
+    if declared is None:
+        return np.arange(len(classes))
+    ranks = {label: rank for rank, label in enumerate(declared)}
+    return np.argsort([ranks[label] for label in classes.tolist()])
+
+
 def check_classes(classes: Array, loss: Loss, fit_intercept: bool) -> None:
     shown = ", ".join(map(repr, classes[:4].tolist())) + (", ..." if len(classes) > 4 else "")
-    if len(classes) > 2 and not loss.multinomial:
+    if len(classes) > 2 and loss.two_class:
         raise ValueError(
             f"y has {len(classes)} distinct labels ({shown}), but the loss {loss.name} is for two "
             "classes. Use loss='multinomial' for more, or a regression loss for numbers."
         )
-    if len(classes) == 1 and (fit_intercept or loss.multinomial):
-        remedy = "" if loss.multinomial else ", or pass fit_intercept=False"
+    if len(classes) == 1 and (fit_intercept or not loss.two_class):
+        remedy = ", or pass fit_intercept=False" * loss.two_class
         raise ValueError(
             f"y has a single class ({shown}) among the rows with positive weight, so there is no "
             f"best model. Include a second class{remedy}."
@@ -152,12 +160,14 @@ def check_classes(classes: Array, loss: Loss, fit_intercept: bool) -> None:
 
 
 def encode_labels(labels: Array, classes: Array, loss: Loss) -> Array:
-    """Class numbers for the multinomial loss, and otherwise -1 and +1. Probabilities pass."""
+    """-1 and +1 for a two-class loss, and otherwise class numbers. Probabilities pass."""
     if labels.ndim == 2:
         return labels
-    if loss.multinomial:
+    if not loss.two_class:
+        order = np.argsort(classes)
         # Only a row of zero weight can have a label beyond the last class.
-        return np.minimum(np.searchsorted(classes, labels), len(classes) - 1).astype(np.float64)
+        places = np.minimum(np.searchsorted(classes, labels, sorter=order), len(classes) - 1)
+        return order[places].astype(np.float64)
     if len(classes) == 1 and classes.dtype.kind in "biuf" and classes[0] <= 0:
         return np.full(len(labels), -1.0)
     y = (labels == classes[-1]).astype(np.float64)

@@ -48,6 +48,7 @@ class Terms:
     pairs: int
     nan_row: int
     nan_u: float
+    kink_curvature: float
     def __init__(
         self,
         y: Array,
@@ -59,10 +60,24 @@ class Terms:
         second: Function | None,
         step: float = ...,
         bounded: bool = ...,
+        prox: Function | None = ...,
     ) -> None: ...
     def evaluate(
         self, start: int, stop: int, u: Array, order: int, out: Array, known: Array | None = ...
     ) -> None: ...
+
+class RiskSets:
+    def __init__(
+        self, rows: Array, starts: Array, tied: Array, opens: Array, weights: Array, efron: bool
+    ) -> None: ...
+    def evaluate(self, u: Array) -> tuple[float, Array, Array, Array]: ...
+    def couple(self, table: Array, shares: Array, v: Array) -> tuple[Array, Array]: ...
+    @staticmethod
+    def columns(table: Array) -> tuple[Array, Array]: ...
+
+def concordant_pairs(
+    ranks: Array, weights: Array, starts: Array, events: Array
+) -> tuple[float, float]: ...
 
 class Iterate:
     def load(self, w: Array, d: Array, b_scale: float, run: Callable[..., None]) -> None: ...

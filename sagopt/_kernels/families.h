@@ -8,7 +8,9 @@
 
 #define FAMILIES(X) \
     X(logistic) X(squared) X(smoothed_hinge) X(squared_hinge) X(huber) X(poisson) X(gamma) \
-    X(tweedie) X(negative_binomial) X(probit) X(binomial) X(smoothed_quantile)
+    X(tweedie) X(negative_binomial) X(probit) X(binomial) X(smoothed_quantile) X(hinge) X(quantile)
+/* Those with a kink. They give only a value, and also have a function name_prox. */
+#define KINKED(X) X(hinge) X(quantile)
 
 typedef struct {
     double value, derivative, second;
@@ -21,6 +23,8 @@ typedef struct {
 
 INLINED double positive_part(double x) { return x < 0 ? 0 : x; }
 INLINED double at_most(double x, double most) { return x > most ? most : x; }
+
+INLINED double clamp(double x, double low, double high) { return at_most(x < low ? low : x, high); }
 
 /* a log(1 + exp(z)) + b log(1 + exp(-z)), whose terms never cancel. */
 INLINED Jet two_sided(double z, double a, double b, int in_lanes) {
@@ -55,7 +59,7 @@ FORMULAS(squared_hinge) {
 }
 
 FORMULAS(huber) { /* p: delta */
-    double r = u - y, slope = at_most(r < -p[0] ? -p[0] : r, p[0]);
+    double r = u - y, slope = clamp(r, -p[0], p[0]);
     return (Jet){slope * (r - slope / 2), slope, fabs(r) <= p[0] ? 1.0 : 0.0};
 }
 
@@ -90,6 +94,20 @@ FORMULAS(binomial) { return two_sided(u, 1 - y, y, in_lanes); }
 FORMULAS(smoothed_quantile) { /* p: level, width, 1 / width */
     Jet jet = two_sided((u - y) * p[2], 1 - p[0], p[0], in_lanes);
     return (Jet){jet.value * p[1], jet.derivative, jet.second * p[2]};
+}
+
+FORMULAS(hinge) { return (Jet){positive_part(1 - y * u), NAN, NAN}; }
+
+FORMULAS(quantile) { /* p: level */
+    return (Jet){(y - u) * (y > u ? p[0] : p[0] - 1), NAN, NAN};
+}
+
+/* The z that minimises t value(z, y) + (z - u)^2 / 2. On a kink it is exact. */
+INLINED double hinge_prox(double u, double y, double t, const double *p) {
+    return clamp(y == 0 ? u : 1 / y, u + at_most(t * y, 0), u + positive_part(t * y));
+}
+INLINED double quantile_prox(double u, double y, double t, const double *p) {
+    return clamp(y, u - t * (1 - p[0]), u + t * p[0]);
 }
 
 /* phi(t) / Phi(-t) - t for t >= 0, which falls from 0.8 like 1 / t. Times t + 4, it is interpolated

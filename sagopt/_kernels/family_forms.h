@@ -52,6 +52,30 @@ FAMILIES(DEFINE)
       {FOR_LEVELS(NAMED, name, second)}}},
 static const Family families[] = {FAMILIES(ENTRY){NULL}};
 
+/* A prox takes t as one more column of targets. */
+typedef struct {
+    const char *name;
+    double (*one)(double u, const double *y, void *context);
+    Vector many;
+} Prox;
+
+#define PROX_FORMS(name) \
+    static double name##_prox_one(double u, const double *y, void *p) { \
+        return name##_prox(u, y[0], y[1], p); \
+    } \
+    static void name##_prox_many(Run run) { \
+        double p[MOST_PARAMETERS]; \
+        memcpy(p, run.context, sizeof p); \
+        for (ptrdiff_t i = 0; i < run.n; i++) \
+            run.out[i] = name##_prox(run.u[i], run.y[2 * i], run.y[2 * i + 1], p); \
+    }
+KINKED(PROX_FORMS)
+#define PROX_ENTRY(name) {#name, name##_prox_one, name##_prox_many},
+static const Prox proxes[] = {KINKED(PROX_ENTRY){NULL}};
+
+#undef KINKED
+#undef PROX_FORMS
+#undef PROX_ENTRY
 #undef FAMILIES
 #undef FORMULAS
 #undef EXP

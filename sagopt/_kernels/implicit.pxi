@@ -59,11 +59,26 @@ cdef inline double solve_scalar(
     return sign * high
 
 
+cdef inline double solve_by_prox(
+    Terms terms, Py_ssize_t i, double u, double stored, double T, double *h
+) noexcept nogil:
+    """delta, exactly. A kink has no curvature, so `h` only tells whether the row met one."""
+    cdef double start = u + T * stored, move = u - terms.prox(i, start, T)
+    if fabs(move) <= 4e-16 * (fabs(u) + fabs(start)):
+        h[0] = 0
+        return 0
+    h[0] = terms.weight(i) * terms.kink_curvature
+    return move / T
+
+
 cdef inline void solve_row(
     Terms terms, Py_ssize_t i, double *u, const double *stored, double T, double *h,
     double *delta, double *room,
 ) noexcept nogil:
     """`solve_scalar` for any number of predictions, with the room that lazy.h asks for."""
+    if terms.prox_call.wide != NULL:  # for an empty row any T will do
+        delta[0] = solve_by_prox(terms, i, u[0], stored[0], T or 1 / terms.kink_curvature, h)
+        return
     if terms.K == 1:
         delta[0] = solve_scalar(terms, i, u[0], stored[0], T, h)
         return

@@ -23,22 +23,24 @@ cdef class Terms:
     # The first finite prediction at which the loss gave NaN, for the caller to report.
     cdef public Py_ssize_t nan_row
     cdef readonly double nan_u
+    cdef public double kink_curvature  # what a row on a kink counts as having
     cdef object owners
     cdef const double *y  # the first column of `targets`
     cdef const double *targets
     cdef Py_ssize_t columns
     cdef const double *weights
     cdef const double *offsets
-    cdef Call value_call, derivative_call, second_call
+    cdef Call value_call, derivative_call, second_call, prox_call
+    cdef double[::1] prox_arguments  # room for a row's targets and t
     cdef bint in_python, bounded
     cdef double step  # of the differences that stand in for a second derivative
 
     def __init__(
         self, y, weights, offsets, K, Function value, Function derivative, Function second,
-        double step=1e-5, bint bounded=True,
+        double step=1e-5, bint bounded=True, Function prox=None,
     ):
         first = y if y.ndim == 1 else y[:, 0].copy()
-        self.owners = y, first, weights, offsets, value, derivative, second
+        self.owners = y, first, weights, offsets, value, derivative, second, prox
         self.y, self.targets = <const double *>address(first), <const double *>address(y)
         self.columns = 1 if y.ndim == 1 else y.shape[1]
         self.step, self.bounded = step, bounded
@@ -51,7 +53,9 @@ cdef class Terms:
             self.derivative_call = derivative.call
         if second is not None:
             self.second_call = second.call
-        self.in_python = any([isinstance(f, Callback) for f in (value, derivative, second)])
+        if prox is not None:
+            self.prox_call, self.prox_arguments = prox.call, np.empty(self.columns + 1)
+        self.in_python = any([isinstance(f, Callback) for f in (value, derivative, second, prox)])
 
     # A loop that calls a Python loss keeps the GIL between these two. Python then shares it fairly,
     # whereas dropping it for an instant after each call starves other threads for the whole loop.
@@ -86,6 +90,18 @@ cdef class Terms:
         result = call_once(&call, u, self.targets + i * self.columns)
         self.note_nan(i, u, result)
         return weight * result
+
+    cdef inline double prox(self, Py_ssize_t i, double u, double t) noexcept nogil:
+        """That of the weighted loss. Only one thread at a time may call it."""
+        cdef Py_ssize_t k
+        if self.weight(i) == 0:
+            return u
+        for k in range(self.columns):
+            self.prox_arguments[k] = self.targets[i * self.columns + k]
+        self.prox_arguments[self.columns] = t * self.weight(i)
+        cdef double z = call_once(&self.prox_call, u, &self.prox_arguments[0])
+        self.note_nan(i, u, z)
+        return z
 
     cdef inline double curvature_from(self, Py_ssize_t i, double slope) noexcept nogil:
         """The curvature where the derivative is `slope`, if the loss has a formula for it."""

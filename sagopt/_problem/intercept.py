@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from sagopt._arrays import EPS, Array, dot, largest
+from sagopt._arrays import EPS, Array, column_dots, dot, largest
 from sagopt._linalg.line_search import line_minimum
-from sagopt._problem.risk import Point
+from sagopt._problem.risk import LinearRisk, Point
 
 
 def profile_intercept(point: Point) -> Point:
@@ -15,6 +15,8 @@ def profile_intercept(point: Point) -> Point:
     risk, error = point.risk, math.inf
     if not risk.columns.fit_intercept:
         return point
+    if risk.traits.shift_invariant:
+        return _centered(point)
     for _ in range(200):
         gradient, scale = point.intercept_gradient
         b, before, error = point.w[-1], error, largest(gradient)
@@ -39,6 +41,14 @@ def profile_intercept(point: Point) -> Point:
         if largest(step) > 1e150:
             break  # the loss falls for ever, as one with the wrong sign does
     return point
+
+
+def _centered(point: Point) -> Point:
+    """Every intercept is as good. One that keeps the predictions near zero rounds them least."""
+    risk = point.risk
+    assert isinstance(risk, LinearRisk)
+    b = np.zeros(1) - column_dots(risk.columns.means, point.x)
+    return point if largest(point.w[-1] - b) <= risk.unit else point.with_intercept(b)
 
 
 def _newton_step(gradient: Array, H: Array, stride: float) -> Array:

@@ -1,8 +1,10 @@
 """The risk of a design and a datafit that are both at hand."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,8 +12,12 @@ import numpy as np
 
 from sagopt._arrays import CANCELLATION, Array, absolute_sum, column_sums, dot, largest
 from sagopt._cached import cached_property
+from sagopt._datafit.base import Datafit
+from sagopt._datafit.choose import datafit_for
 from sagopt._datafit.curvature import Curvature
-from sagopt._datafit.separable import Separable, class_totals, separable
+from sagopt._datafit.kinked import KinkedFit
+from sagopt._datafit.profiled import ProfiledFit
+from sagopt._datafit.separable import Separable, class_totals
 from sagopt._design.base import Design, Moments
 from sagopt._design.by_rows import RowDesign
 from sagopt._design.matrix import Matrix
@@ -25,7 +31,7 @@ from sagopt.losses._contract import Loss
 
 
 class LocalRisk(LinearRisk):
-    def __init__(self, design: Design, datafit: Separable, meter: Meter | None = None) -> None:
+    def __init__(self, design: Design, datafit: Datafit, meter: Meter | None = None) -> None:
         super().__init__(design, datafit.traits, meter)
         self.design, self.datafit, self.loss = design, datafit, datafit.loss
         self.predict: Callable[[Array], tuple[Array, Array]] = design.predict
@@ -54,6 +60,20 @@ class LocalRisk(LinearRisk):
         """The design, for methods whose kernels read its rows."""
         assert isinstance(self.design, RowDesign)
         return self.design
+
+    @property
+    def terms(self) -> Separable:
+        """The datafit, for methods whose kernels call the loss."""
+        assert isinstance(self.datafit, Separable)
+        return self.datafit
+
+    def augmented(self, table: Array, width: float) -> "LocalRisk":
+        """For a loss with a kink, the smooth risk under it that these multipliers give."""
+        assert isinstance(self.datafit, KinkedFit)
+        other = copy.copy(self)
+        other.datafit = self.datafit.augmented(table, width)
+        other.traits = other.datafit.traits
+        return other
 
     @property
     def matrix(self) -> Products:
@@ -114,6 +134,8 @@ class LocalRisk(LinearRisk):
     def guess_intercept(self) -> Array:
         fit, y = self.datafit, self.datafit.y
         totals: Array
+        if not self.traits.separable:
+            return np.zeros(1)
         if self.K > 1:
             targets = np.arange(float(self.K))
             totals = class_totals(y, fit.weights, self.K)
@@ -132,7 +154,8 @@ class LocalRisk(LinearRisk):
     def sample(self, point: Point) -> Sample:
         assert isinstance(point, LocalPoint)
         fit = self.datafit
-        return Sample.of(fit.y, fit.weights, fit.offsets, point.u[:, 0])
+        sample = Sample.of(fit.y, fit.weights, fit.offsets, point.u[:, 0])
+        return replace(sample, theta=fit.theta(point.u)) if isinstance(fit, ProfiledFit) else sample
 
     def identity(self) -> dict[str, Any]:
         return self._identity
@@ -161,7 +184,7 @@ class LocalRisk(LinearRisk):
         }
 
 
-def constant_risk(datafit: Separable) -> LocalRisk:
+def constant_risk(datafit: Datafit) -> LocalRisk:
     """That of a model which has only an intercept."""
     empty = Matrix((datafit.n, 1), datafit.pool, np.zeros((datafit.n, 1)))
     return LocalRisk(RowDesign(empty, None, True), datafit)
@@ -174,7 +197,7 @@ def best_constant(loss: Loss, K: int, targets: Array, totals: Array) -> Array:
     make no sense of a mean, and is free to refuse it in any way.
     """
     with suppress(Exception):
-        risk = constant_risk(separable(loss, K, targets, totals / totals.mean(), None, Pool(1)))
+        risk = constant_risk(datafit_for(loss, K, targets, totals, None, Pool(1)))
         b = profile_intercept(risk.evaluate(risk.zeros())).w[-1]
         if largest(b) < 700 + 2 * largest(targets):
             return b
@@ -200,6 +223,14 @@ class LocalPoint(Point):
     @cached_property
     def derivatives(self) -> Array:
         return self.risk.datafit.derivatives(self.u)
+
+    @cached_property
+    def theta(self) -> Array | None:  # type: ignore[override]
+        """As the caller sees it, with any intercept that it stands in for."""
+        fit = self.risk.datafit
+        if not isinstance(fit, ProfiledFit):
+            return None
+        return fit.theta(self.u) - self.w[-1] * fit.theta_per_shift
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -270,6 +301,27 @@ class LocalPoint(Point):
 _BY_ROW = {"u", "derivatives", "curvature", "value", "size", "intercept_hessian"}
 
 
+class PrimalDualPoint(LocalPoint):
+    """A point of a loss with a kink, and that of an `augmented` risk, which can bound its gap."""
+
+    def __init__(self, risk: LocalRisk, augmented: LocalPoint) -> None:
+        shared = {name: getattr(augmented, name) for name in ("product", "u", "derivatives")}
+        super().__init__(risk, augmented.w, **shared)
+        self.augmented = augmented
+
+    @classmethod
+    def of(cls, risk: LocalRisk, w: Array, table: Array) -> "PrimalDualPoint":
+        assert isinstance(risk.datafit, KinkedFit)
+        return cls(risk, risk.augmented(table, risk.datafit.wide).evaluate(w))
+
+    @cached_property
+    def gradient(self) -> Array:  # type: ignore[override]
+        return self.augmented.gradient
+
+    def release_rows(self) -> None:
+        """Its derivatives could not be worked out again."""
+
+
 class _Extrapolated(LocalPoint):
     """Predictions are linear in w, so they need no pass."""
 
@@ -318,7 +370,7 @@ class LocalSegment(Segment):
         return float(largest(self.v))
 
     def secants(self, t: float) -> Array | None:
-        if self.risk.K > 1:
+        if self.risk.K > 1 or not self.risk.traits.separable:
             return None
         secants = (self._derivatives(t) - self.start.derivatives) / (t * self.v)
         return np.where(np.isfinite(secants), secants, 0.0)

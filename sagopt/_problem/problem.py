@@ -23,6 +23,7 @@ class Layout:
     kept: Array | None = None  # the caller's columns that w has, if it leaves out empty ones
     given: Penalty | None = None  # then the penalty on all the columns, at any strengths
     names: list[Any] | None = None  # of the caller's columns
+    hides_intercept: bool = False  # the loss cannot see one, and w's only centres the predictions
 
     @cached_property
     def _held(self) -> tuple[Array, Array]:
@@ -44,6 +45,7 @@ class Layout:
         """w as the caller's `x` and `intercept`."""
         # A shift common to all classes changes nothing, so choose intercepts that sum to zero.
         intercept = float(w[-1, 0]) if w.shape[1] == 1 else w[-1] - w[-1].mean()
+        intercept = 0.0 if self.hides_intercept else intercept
         if self.kept is None:
             return {"x": w[:-1].reshape(self.x_shape).copy(), "intercept": intercept}
         return {"x": Deferred(self._scattered, w[:-1].copy()), "intercept": intercept}

@@ -119,6 +119,7 @@ class Point:
     size: float  # the mean squared derivative, which sets the rounding error of the gradient
     intercept_gradient: tuple[Array, float]  # with the mean absolute derivative
     intercept_hessian: Array
+    theta: Array | None = None  # the parameters that the loss learns, if it learns any
 
     def __init__(self, risk: Risk, w: Array, **known: Any) -> None:
         self.risk, self.w, self.x = risk, w, w[:-1]

@@ -34,7 +34,7 @@ def amend(result: Result, problem: Problem, point: Point) -> None:
     audit.follow(loss, sample, u)
     if audit.finding is not None:
         _retract(result, audit.finding)
-    elif not result.success and not diverged:
+    elif not (result.success or diverged or loss.has_kink or loss.joins_rows):
         if overflow := _overflow(risk, problem, sample, result.fun):
             result.message = f"Did not converge. {overflow}"
         elif finding := examination(loss, sample, u).wrong_curvature():

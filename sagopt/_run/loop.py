@@ -96,7 +96,7 @@ def finish(run: Run, started: float) -> tuple[Result, Point]:
 
 
 def _point(run: Run) -> Point:
-    return run.state.point or run.solver.problem.risk.evaluate(run.state.w)
+    return run.solver.point(run.state)
 
 
 def _result(status: Status, run: Run, found: Certificate, nit: int) -> Result:
@@ -109,6 +109,7 @@ def _result(status: Status, run: Run, found: Certificate, nit: int) -> Result:
         fun=found.fun + problem.layout.constant(problem.penalty),
         gap=found.gap,
         **problem.layout.present(found.w),
+        theta=found.point.theta,
         names=problem.layout.names,
         classes=problem.layout.classes,
         nit=nit,

@@ -14,7 +14,7 @@ from sagopt._problem.intercept import profile_intercept
 from sagopt._problem.local import LocalPoint
 from sagopt._problem.problem import Layout, Problem
 from sagopt._problem.risk import LinearRisk, Means, Point
-from sagopt._run.policy import advance, begin, best_subproblem, is_stalled
+from sagopt._run.policy import advance, begin, is_stalled, newton_method
 from sagopt._solvers.base import Outcome
 
 
@@ -71,12 +71,14 @@ def _fit_unpenalised(problem: Problem, penalty: ElasticNet) -> Problem:
     ends = (np.where(free, end, null.x[:, :1]) for end in (penalty.lower, penalty.upper))
     held = replace(problem, penalty=ElasticNet(0, 0, 1.0, *ends))
     options = check_options(tol=0, rng=0)
-    run = begin(held, options, None, best_subproblem(held, options))
+    run = begin(held, options, None, newton_method(held, options))
     for _ in range(100):  # to rounding, unless these columns alone separate the data
         advance(run)
-        is_idle = run.outcome == Outcome.NO_PROGRESS and not run.state.ill_conditioned
-        if is_idle or is_stalled(run):
+        is_idle = run.outcome == Outcome.NO_PROGRESS and problem.risk.traits.smooth
+        if (is_idle and not run.state.ill_conditioned) or is_stalled(run):
             break
-    fitted = profile_intercept(problem.risk.evaluate(run.state.w, run.state.damping.radius))
+    fitted = run.solver.point(run.state)
+    if problem.risk.traits.smooth:
+        fitted = profile_intercept(problem.risk.evaluate(run.state.w, run.state.damping.radius))
     baseline = abs(null.value) if problem.risk.traits.has_value else null.size
     return replace(problem, null=fitted, baseline=baseline)

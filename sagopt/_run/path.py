@@ -91,7 +91,7 @@ def predict(problem: Problem, solutions: list[Point]) -> Point | None:
     in the coefficients that are now free. For least squares it is exact on their span.
     """
     *earlier, last = solutions
-    if not earlier:
+    if not (earlier and problem.risk.traits.smooth):
         return None
     penalty = problem.penalty
     free: Array | slice = slice(None)

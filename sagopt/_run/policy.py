@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from sagopt._arrays import Array
@@ -10,9 +10,11 @@ from sagopt._input.options import Options
 from sagopt._memory import TooLargeError
 from sagopt._problem.local import LocalRisk
 from sagopt._problem.problem import Problem
+from sagopt._problem.risk import LinearRisk, Point
 from sagopt._solvers import costs
 from sagopt._solvers.base import Outcome, Solver
 from sagopt._solvers.incremental_newton import IncrementalNewton
+from sagopt._solvers.multipliers import Multipliers
 from sagopt._solvers.point_saga import PointSaga
 from sagopt._solvers.prox_newton import ProxNewton
 from sagopt._solvers.ridges import Presolved
@@ -33,7 +35,7 @@ Kind = type[Solver[Any]] | type[Subproblem]  # a subproblem stands for Newton's 
 KINDS: dict[str, Kind] = {
     kind.name: kind
     for kind in (
-        *(Sag, Saga, PointSaga, IncrementalNewton, SumSag),
+        *(Sag, Saga, PointSaga, IncrementalNewton, SumSag, Multipliers),
         *(Cholesky, InRowSpace, NewtonCG, WorkingSet, RankRevealing, Lbfgs),
     )
 }
@@ -52,6 +54,8 @@ class Run:
 def build(kind: Kind, problem: Problem, options: Options) -> Solver[Any]:
     if kind is InRowSpace:
         return ProxNewton(InRowSpace(problem, options, _narrow_subproblem))
+    if kind is Multipliers:
+        return Multipliers(problem, options, minimize_smooth)
     if issubclass(kind, Subproblem):
         return ProxNewton(kind(problem, options))
     return kind(problem, options)
@@ -62,14 +66,10 @@ def build(kind: Kind, problem: Problem, options: Options) -> Solver[Any]:
 
 def first_choice(problem: Problem, options: Options) -> Kind:
     risk, penalty = problem.risk, problem.penalty
-    if penalty.options and (options.row_options or options.method in ("sag", "saga", "point-saga")):
-        asked = [f"method={options.method!r}"] * (options.method != "auto") + options.row_options
-        raise ValueError(
-            f"{' and '.join(penalty.options)} cannot be used with {' or '.join(asked)}. Use "
-            "method='newton' or 'auto', without the options of SAG."
-        )
-    if options.method == "newton" or risk.place or not isinstance(risk, LocalRisk):
-        return best_subproblem(problem, options)
+    _refuse_unsuited(problem, options)
+    if options.method == "newton" or risk.place or not risk.traits.separable:
+        return newton_method(problem, options)
+    assert isinstance(risk, LocalRisk)
     if options.method != "auto":
         return KINDS[options.method]
     if options.row_options:
@@ -79,10 +79,32 @@ def first_choice(problem: Problem, options: Options) -> Kind:
     newton = min(passes, key=passes.__getitem__)
     # Point-SAGA calls the loss for one row at a time, which is slow unless it is compiled.
     row_by_row = penalty.is_smooth and not (penalty.options or risk.loss.holds_gil)
-    if row_by_row and costs.point_saga_passes(risk, penalty.l2) < passes[newton]:
+    rival = passes[newton] if risk.traits.smooth else min(passes[newton], costs.HARD)
+    if row_by_row and costs.point_saga_passes(risk, penalty.l2) < rival:
         return PointSaga
+    if not risk.traits.smooth:
+        return Multipliers
     is_tall = risk.n >= 10 * (risk.p + 1) * risk.K
     return IncrementalNewton if newton is Cholesky and is_tall and options.fits == 1 else newton
+
+
+def _refuse_unsuited(problem: Problem, options: Options) -> None:
+    risk, shaping, method = problem.risk, problem.penalty.options, options.method
+    asked = " or ".join([f"method={method!r}"] * (method != "auto") + options.row_options)
+    suited = "newton" if risk.traits.smooth else "point-saga"
+    if isinstance(risk, LinearRisk) and asked and (options.row_options or method != suited):
+        risk.loss.require_smooth_sum(asked, f"Use method='auto' or {suited!r}.")
+    if shaping and (options.row_options or method in ("sag", "saga", "point-saga")):
+        cure = "'newton' or 'auto'" if risk.traits.smooth else "'auto'"
+        raise ValueError(
+            f"{' and '.join(shaping)} cannot be used with {asked}. Use method={cure}, without the "
+            "options of SAG."
+        )
+
+
+def newton_method(problem: Problem, options: Options, passes: float = 0) -> Kind:
+    """With its best subproblem, or for a loss with a kink, inside the method of multipliers."""
+    return best_subproblem(problem, options, passes) if problem.risk.traits.smooth else Multipliers
 
 
 def subproblem_costs(problem: Problem, options: Options, passes: float = 0) -> dict[Kind, float]:
@@ -94,7 +116,8 @@ def subproblem_costs(problem: Problem, options: Options, passes: float = 0) -> d
         cg = costs.cg_ratio(risk) * (passes or costs.point_saga_passes(risk, problem.penalty.l2))
         others = {InRowSpace: costs.row_space_passes(risk), NewtonCG: cg}
     cholesky = costs.cholesky_passes(risk, smooth, options.fits, min(others.values()))
-    return {Cholesky: cholesky, **others}
+    runs = 1 if risk.traits.smooth else costs.KINK
+    return {kind: runs * cost for kind, cost in {Cholesky: cholesky, **others}.items()}
 
 
 def best_subproblem(problem: Problem, options: Options, passes: float = 0) -> Kind:
@@ -160,14 +183,15 @@ def _row_space_is_due(run: Run) -> bool:
 
 
 def _needs_no_copy(run: Run) -> bool:
-    is_free = run.solver.options.method == "auto" and not run.solver.problem.penalty.options
-    return is_free and run.outcome == Outcome.OUT_OF_MEMORY
+    problem = run.solver.problem
+    is_free = run.solver.options.method == "auto" and not problem.penalty.options
+    return is_free and problem.risk.traits.separable and run.outcome == Outcome.OUT_OF_MEMORY
 
 
 class HandOver(NamedTuple):
     source: Kind
     when: Callable[[Run], bool]
-    target: Kind | None  # None for Newton's method with its best subproblem
+    target: Kind | None  # None for `newton_method`
 
 
 # The first that applies is taken. Each is judged from the run's state, so resuming is exact.
@@ -200,11 +224,12 @@ def advance(run: Run) -> None:
     """Hand over if that is due, and take one step."""
     if (rule := due_hand_over(run)) is not None:
         problem, options = run.solver.problem, run.solver.options
-        w, passes, run.previous, run.state = run.state.w, run.state.passes, run.solver.name, None
+        point, passes = run.solver.point(run.state), run.state.passes
+        run.previous, run.state = run.solver.name, None
         run.solver = build(
-            rule.target or best_subproblem(problem, options, costs.HARD), problem, options
+            rule.target or newton_method(problem, options, costs.HARD), problem, options
         )
-        run.state = run.solver.init(w)
+        run.state = run.solver.take_over(point)
         run.state.passes = passes
     try:
         run.outcome = run.solver.step(run.state)
@@ -213,6 +238,20 @@ def advance(run: Run) -> None:
         if due_hand_over(run) is None:
             raise
     run.state.passes += 1
+
+
+def minimize_smooth(
+    problem: Problem, options: Options, is_enough: Callable[[Point], bool]
+) -> Point:
+    """Newton's steps from the null point, until a point is good enough or progress ends."""
+    options = replace(options, method="newton" if not problem.risk.place else "auto")
+    run = begin(problem, options, None, best_subproblem(problem, options))
+    for _ in range(100):
+        advance(run)
+        is_idle = run.outcome == Outcome.NO_PROGRESS and not run.state.ill_conditioned
+        if is_idle or is_stalled(run) or is_enough(run.solver.point(run.state)):
+            break
+    return run.solver.point(run.state)
 
 
 def begin(problem: Problem, options: Options, w: Array | None, kind: Kind | None = None) -> Run:

@@ -65,6 +65,8 @@ def _ending(status: Status, solver: Solver[Any], found: Certificate, nit: int) -
 
 
 def _standing(found: Certificate) -> str:
+    if found.gradient_test is None and found.gap == math.inf:
+        return "nothing is proven, since no bound on the gap was found"
     if found.gradient_test is None or (found.met and found.gap <= found.target):
         return f"the gap is {found.gap:.2e} and tol asks for {found.target:.2e}"
     size, wanted = map(math.sqrt, found.gradient_test)

@@ -25,7 +25,7 @@ class Stopping:
         risk, penalty = problem.risk, problem.penalty
         self.problem, self.tol = problem, tol
         self.goal = math.nan  # the solver's estimate at which a check is worth making
-        self.unpenalised = not (penalty.l2 or penalty.l1)
+        self.unpenalised = risk.traits.smooth and not (penalty.l2 or penalty.l1)
         # With no Newton system, a flat direction shows only once the rest has gone further.
         self.is_too_wide = self.unpenalised and isinstance(risk, LinearRisk)
         self.is_too_wide = self.is_too_wide and not fits(np.ones((risk.p, risk.K), bool))
@@ -78,7 +78,8 @@ class Stopping:
             return digits and found.met and found.newton.step is not None
         # Only noise seems to stand between this certificate and success.
         near = run.state.estimate < found.target < found.gap < 300 * found.target
-        return run.solver.is_noisy and penalty.l2 > 0 and penalty.is_smooth and near
+        is_smooth = penalty.is_smooth and risk.traits.smooth
+        return run.solver.is_noisy and penalty.l2 > 0 and is_smooth and near
 
     def verdict(self, run: Run, found: Certificate, before: Array, last: bool) -> Status | None:
         """Why the run should end here, if it should. `before` is w as it was a pass ago."""

@@ -72,9 +72,17 @@ class Solver(Generic[S]):
     def step(self, state: S) -> Outcome:
         """Update the state by one pass, or one Newton step."""
 
+    def take_over(self, point: Point) -> S:
+        """Begin where another solver stopped, or failed."""
+        return self.init(point.w)
+
     def follow(self, last: Neighbour) -> S:
         """Begin from the last fit of a path, whose state may be taken apart."""
         return self.init(last.solution.w)
+
+    def point(self, state: S) -> Point:
+        """The one to certify."""
+        return state.point or self.problem.risk.evaluate(state.w)
 
     def is_valid(self, state: S) -> bool:
         """Whether restored values are safe for the kernels, given that their shapes are."""

@@ -17,6 +17,7 @@ HARD = 100  # passes of Point-SAGA on a problem that it does not suit
 DESCENT_EPOCHS, DESCENT_OVERHEAD = 8, 2e6
 WORKING_SET_PASSES = 20  # about what a run on a working set costs
 PATH_PASSES = 5  # and each further fit of a path
+KINK = 8  # runs of Newton's method that the method of multipliers is worth
 DRAW = 20  # the work of reaching a row at random, in entries
 
 

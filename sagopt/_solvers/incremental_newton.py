@@ -145,7 +145,7 @@ class IncrementalNewton(Solver[Models]):
 
     def _refresh(self, state: Models, runs: Array, tolerance: float, radius: float) -> Array:
         """Make the models of some runs exact at w. Returns the change in their summed gradient."""
-        design, datafit, X = self.design, self.risk.datafit, self.design.shifted
+        design, datafit, X = self.design, self.risk.terms, self.design.shifted
         work = self.run_length * self._row_work(1.0)
         parts = X.pool.parts(len(runs), work, overhead=state.H.size)
         center = design.center_left[:, 0]

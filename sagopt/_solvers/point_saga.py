@@ -14,8 +14,9 @@ from sagopt._arrays import Array, column_dots, dot, golden_fractions
 from sagopt._input.options import Options
 from sagopt._kernels import core
 from sagopt._problem.intercept import profile_intercept
-from sagopt._problem.local import LocalPoint, LocalRisk
+from sagopt._problem.local import LocalPoint, LocalRisk, PrimalDualPoint
 from sagopt._problem.problem import Problem
+from sagopt._problem.risk import Point
 from sagopt._solvers.base import Neighbour, Outcome, Solver, SolverState
 from sagopt._solvers.column_steps import column_scales, recentered
 from sagopt._solvers.implicit_steps import ByBlocks, RowByRow, Stages
@@ -69,7 +70,7 @@ class PointSaga(Solver[PointSagaState]):
         self.b_scale = self._b_scale(norms, curvature, least) if design.fit_intercept else 0.0
         self.sizes = norms + self.b_scale
         kind = ByBlocks if by_blocks else RowByRow
-        self.steps = kind(X, risk.datafit, problem.penalty, scales, self.b_scale)
+        self.steps = kind(X, risk.terms, problem.penalty, scales, self.b_scale)
 
     def _b_scale(self, norms: Array, curvature: float, least: float) -> float:
         """The intercept steps as a constant column would, whose square is this."""
@@ -121,6 +122,12 @@ class PointSaga(Solver[PointSagaState]):
         state.curvatures, state.step_scale = old.curvatures, old.step_scale
         return state
 
+    def point(self, state: PointSagaState) -> Point:
+        """On a kink the derivative is not determined, so the table is the dual point."""
+        if self.risk.traits.smooth:
+            return super().point(state)
+        return PrimalDualPoint.of(self.risk, state.w, state.table)
+
     def is_valid(self, state: PointSagaState) -> bool:
         in_range = state.curvatures.min() >= 0 and np.isfinite(state.move).all()
         in_range = in_range and state.step_scale > 0 and state.largest_scale > 0
@@ -138,7 +145,9 @@ class PointSaga(Solver[PointSagaState]):
         step = self._step_size(state, L)
 
         w, d = self._shifted(state.w, state.d, 1)
-        w, d = self.steps.run(state, w, d, _stages(rows, step, L), q)
+        # On a kink, a shorter step would only let each row's derivative jump further.
+        stages = _stages(rows, step, L) if risk.traits.smooth else [(rows, step)]
+        w, d = self.steps.run(state, w, d, stages, q)
         state.w, state.d = self._shifted(w, d, -1)
         risk.count(1)
 

@@ -104,7 +104,7 @@ class Sag(Explicit):
             self._step_by_kernel(state, rows)
 
     def _step_by_kernel(self, state: SagState, rows: Array) -> None:
-        X, K, datafit, search = self.X, self.risk.K, self.risk.datafit, None
+        X, K, datafit, search = self.X, self.risk.K, self.risk.terms, None
         if self.step_size is None:
             bound = datafit.traits.curvature_bound or math.inf
             by_value = self.options.step == "line-search"
@@ -132,7 +132,7 @@ class Sag(Explicit):
         """One step on a batch so large that threads can share it, and O(p) work is negligible."""
         X, w = self.X, state.w
         rows, counts = np.unique(batch, return_counts=True)
-        fresh = self.risk.datafit.take(rows).derivatives(X.times(w[:-1], rows) + w[-1])
+        fresh = self.risk.terms.take(rows).derivatives(X.times(w[:-1], rows) + w[-1])
         change = fresh - state.table[rows]
         state.table[rows] = fresh
         if self.divisor(state) < X.n:

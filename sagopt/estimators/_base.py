@@ -100,6 +100,16 @@ class LinearModel(TunesLoss, ABC):
     def _study_fold(self, whole: Any, train: Data, outputs: int) -> Array:
         """Take the outputs of the model `whole`. Returns those that `train` has rows to fit."""
 
+    def _read_targets(self, X: Any, y: Any) -> Any:
+        """y for `fit`, after noting whatever an array would lose."""
+        return y
+
+    def _thetas(self) -> list[Any]:
+        """What the loss learnt in each problem, or None for each."""
+        if not hasattr(self, "theta_"):
+            return [None] * np.size(self.intercept_)
+        return list(np.atleast_2d(self.theta_))
+
     @property
     def penalty(self) -> str | None:
         """scikit-learn's word for the penalties, which `SelectFromModel` reads."""
@@ -145,8 +155,9 @@ class LinearModel(TunesLoss, ABC):
         self, X: Any, y: Any, sample_weight: Any, offset: Any, extra: dict[str, Any]
     ) -> tuple[Data, int]:
         """The checked data and the number of outputs. A fit that fails leaves no stale model."""
-        if hasattr(self, "coef_"):
-            del self.coef_
+        for name in ("coef_", "theta_", "event_times_", "_baseline"):
+            if name in vars(self):
+                delattr(self, name)
         data = check_fit_data(self, X, y, sample_weight, offset, extra)
         return data, self._study(data)
 
@@ -237,6 +248,9 @@ class LinearModel(TunesLoss, ABC):
         """Become the model that has these results, one for each problem."""
         self.coef_ = np.ascontiguousarray(np.vstack([result.x.T for result in results]))
         self.intercept_: Any = np.ravel([result.intercept for result in results])
+        if results[0].theta is not None:
+            thetas = np.array([result.theta for result in results])
+            self.theta_ = thetas[0] if len(thetas) == 1 else thetas
         self.n_iter_ = np.array([result.nit for result in results])
         self.objective_ = sum(result.fun for result in results)
         self.gap_ = sum(result.gap for result in results)
@@ -330,10 +344,11 @@ class OnePenalty(LinearModel):
         require_covariance(getattr(self, "_statistics", None))
         errors, coef = np.atleast_2d(self.standard_errors_), self._dense_coef()
         p, outputs = coef.shape[-1], getattr(self, "classes_", range(len(errors)))
-        estimates = np.c_[coef.reshape(-1, p), np.ravel(self.intercept_)][:, : errors.shape[1]]
-        names = labels(
-            list(self.coef_names_), p, errors.shape[1] > p, outputs if len(errors) > 1 else None
-        )
+        theta = np.reshape(getattr(self, "theta_", []), (len(errors), -1))
+        has_intercept = errors.shape[1] > p + theta.shape[1]
+        known = np.c_[coef.reshape(-1, p), np.ravel(self.intercept_)][:, : p + has_intercept]
+        estimates, outputs = np.c_[known, theta], outputs if len(errors) > 1 else None
+        names = labels(list(self.coef_names_), p, has_intercept, outputs, theta.shape[1])
         return Summary(names, estimates.ravel(), errors.ravel(), self._statistics, level)
 
 

@@ -12,7 +12,8 @@ from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
 from sagopt._arrays import Array
-from sagopt._input.targets import check_labels
+from sagopt._input.tables import declared_order
+from sagopt._input.targets import check_labels, ranking
 from sagopt.estimators._base import LinearModel, OnePenalty
 from sagopt.estimators._chunks import map_rows
 from sagopt.estimators._data import Data
@@ -27,11 +28,13 @@ from sagopt.estimators._links import (
     has_probabilities,
     is_logistic,
     label_probabilities,
+    ordinal_probabilities,
     probabilities,
 )
 from sagopt.estimators._loss_names import refuses_negatives
 from sagopt.estimators._search import PenaltySearch
-from sagopt.losses import Logistic, Multinomial
+from sagopt.losses import Cox, Logistic, Multinomial
+from sagopt.losses._registry import resolve
 
 
 def _defines_probabilities(classifier: "_Classifier") -> bool:
@@ -47,9 +50,13 @@ def _defines_probabilities(classifier: "_Classifier") -> bool:
 class _Classifier(ClassifierMixin, LinearModel):
     class_weight: Any
     _label_type = None  # that of y, if it is multi-label
+    _ranks: Any = None  # with an ordinal loss, each class's place in the order
 
     def decision_function(self, X: Any, offset: Any = None) -> Any:
-        """The score of each row and class. With two classes, only that of `classes_[1]`."""
+        """The score of each row and class. With two classes, only that of `classes_[1]`.
+
+        An ordinal loss has one score for each row, which rises with the class.
+        """
         return self._scores(X, offset)
 
     def predict(self, X: Any, offset: Any = None) -> Any:
@@ -81,20 +88,27 @@ class _Classifier(ClassifierMixin, LinearModel):
     def _predict(self, scores: Any) -> Any:
         if self._label_type is not None:
             return (scores > 0).astype(self._label_type)
+        if self._ranks is not None:
+            scores = self._probabilities(scores, log=False)
         return map_rows(partial(_choose, self.classes_), scores, dtype=self.classes_.dtype)
 
     def _probabilities(self, scores: Any, log: bool) -> Any:
-        function = partial(
-            probabilities if self._label_type is None else label_probabilities, self.loss_, log
-        )
+        kind: Any = probabilities if self._label_type is None else label_probabilities
+        if self._ranks is not None:
+            kind = partial(ordinal_probabilities, self._ranks)
+        function = partial(kind, self.loss_, self._thetas(), log)
         return map_rows(function, scores, dtype=scores.dtype, tail=self.classes_.shape)
+
+    def _read_targets(self, X: Any, y: Any) -> Any:
+        self._declared_order = declared_order(y) if resolve(self._find_loss()).ordinal else None
+        return y
 
     def _study(self, data: Data) -> int:
         loss = self._find_loss()
         if refuses_negatives(loss) and not is_logistic(loss):
             name = type(loss).__name__
             raise ValueError(f"The {name} loss is for counts or amounts. Use SAGRegressor.")
-        if getattr(loss, "target_columns", 1) != 1:
+        if getattr(loss, "target_columns", 1) != 1 or isinstance(loss, Cox):
             raise ValueError("A loss with several target columns is for SAGRegressor.")
         self._label_type = data.y.dtype if data.y.ndim == 2 else None
         if self._label_type is not None:
@@ -106,17 +120,24 @@ class _Classifier(ClassifierMixin, LinearModel):
         two = len(self.classes_) == 2 and self._label_type is None
         if is_logistic(loss):
             loss = Logistic() if two or self._label_type is not None else Multinomial()
-        self.loss_ = loss
-        return 1 if two else len(self.classes_)
+        self.loss_, self._ranks = loss, None
+        if resolve(loss).ordinal:
+            if self._label_type is not None:
+                raise ValueError(
+                    "An ordinal loss takes one class for each row, not a multi-label y."
+                )
+            self._ranks = np.argsort(ranking(self.classes_, self._declared_order))
+        return 1 if two or self._ranks is not None else len(self.classes_)
 
     def _study_fold(self, whole: Any, train: Data, outputs: int) -> Array:
-        self.loss_, self.classes_ = whole.loss_, whole.classes_
+        self.loss_, self.classes_, self._ranks = whole.loss_, whole.classes_, whole.ranks
         if train.y.ndim == 2:
             self._label_type = train.y.dtype
             return np.flatnonzero(varying_labels(train.y, train.weights))
         self._class_factors = weigh_fold(train.y, train.weights, self.class_weight, self.classes_)
         present = np.flatnonzero(self._class_factors)
-        return present[:0] if len(present) < 2 else present[:outputs]
+        needed = 2 if self._ranks is None else len(self.classes_)  # each has a threshold
+        return present[:0] if len(present) < needed else present[:outputs]
 
     def _all_targets(self, y: Array) -> Array:
         return 2.0 * y - 1
@@ -127,7 +148,9 @@ class _Classifier(ClassifierMixin, LinearModel):
             return
         numbers = np.arange(len(self.classes_))
         codes = look_up(y, self.classes_, numbers)
-        if isinstance(self.loss_, Multinomial):
+        if self._ranks is not None:
+            yield look_up(y, self.classes_, self._ranks)
+        elif isinstance(self.loss_, Multinomial):
             yield codes
         else:
             yield from (2.0 * (codes == k) - 1 for k in ([1] if len(numbers) == 2 else numbers))
@@ -148,7 +171,8 @@ class SAGClassifier(_Classifier, OnePenalty):
     Parameters not listed here are those of `sagopt.minimize`.
 
     Args:
-        loss: A registered name or a loss object. It sees the targets -1 and +1.
+        loss: A registered name or a loss object. It sees the targets -1 and +1. "ordinal" ranks
+            the classes as they sort, or as an ordered categorical y declares.
         l2: The L2 penalty on the mean loss. None means 1/S, where S is the total weight.
         l1: The L1 penalty.
         penalty_factor: A number >= 0 for each column, which multiplies its two penalty terms.
@@ -168,9 +192,10 @@ class SAGClassifier(_Classifier, OnePenalty):
         classes_: The sorted labels that have positive weight.
         coef_: Shape (1, p) for two classes, and otherwise (classes, p).
         intercept_: One for each row of `coef_`.
+        theta_: The parameters that the loss learnt, such as the thresholds of "ordinal".
         coef_names_: A name for each column of `coef_`.
-        standard_errors_: With `covariance`, one for each coefficient and then any intercept. With
-            several rows in `coef_`, it has a row for each.
+        standard_errors_: With `covariance`, one for each coefficient, then any intercept and
+            theta. With several rows in `coef_`, it has a row for each.
         covariance_: In the order of `standard_errors_.ravel()`, or one matrix for each problem.
         objective_: The objective at the fit, summed over the problems that were solved.
         gap_: A proven bound on how far `objective_` is above its minimum.

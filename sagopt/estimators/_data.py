@@ -48,7 +48,7 @@ def check_fit_data(
     """Check what `fit` was given, and record the columns of X. `minimize` checks its values."""
     given, names, lazy = X, named(X).names, is_elsewhere(X)
     is_checked = lazy or names is not None or _encodes(estimator)  # not by scikit-learn
-    estimator._encoder = None
+    estimator._encoder, y = None, estimator._read_targets(X, y)
     if _encodes(estimator):
         X, offset = _encoded(estimator, X, offset, y=y, reset=True)
         names = estimator._encoder.names

@@ -14,7 +14,9 @@ from sagopt.estimators import _convergence, _grids
 from sagopt.estimators._base import OnePenalty
 from sagopt.estimators._data import Data, shape_offset
 from sagopt.estimators._internals import row_losses, solve_paths
-from sagopt.losses import Multinomial
+from sagopt.estimators._survival import cox_fit
+from sagopt.losses import Cox, Multinomial
+from sagopt.losses._registry import resolve
 
 UNSEEN = -100.0  # the score of a class that the training rows lack
 
@@ -25,6 +27,7 @@ class Whole(NamedTuple):
     loss_: Any
     classes_: Array | None
     outputs: int
+    ranks: Array | None  # of the classes, for an ordinal loss
 
 
 class Fold(NamedTuple):
@@ -80,6 +83,10 @@ def score_path(
             model.coef_ = np.zeros((whole.outputs, coef.shape[1]))
             model.intercept_ = np.full(whole.outputs, UNSEEN)
             model.coef_[present], model.intercept_[present] = coef, intercept
+            if hasattr(model, "theta_"):  # an absent class borrows one
+                model.theta_ = np.atleast_2d(model.theta_)[
+                    np.searchsorted(present[:-1], range(whole.outputs))
+                ]
         if leave_out:
             offset = shape_offset(data.offset, len(data.y), whole.outputs)
             u: Any = left_out[index] if offset is None else left_out[index] + offset
@@ -108,7 +115,12 @@ def _row_scores(model: OnePenalty, test: Data) -> tuple[Array, Array]:
     """Minus the loss of each row that counts, and its weight. The others' losses may overflow."""
     weights = _default_weights(model, test)
     u = np.asarray(model._scores_of(test))
-    values = row_losses(model.loss_, u, list(model._targets(test.y)))
+    if isinstance(model.loss_, Cox):  # the held-out rows' own partial likelihood, as one row
+        if not (weights * test.y[:, 1]).any():
+            return np.zeros(0), np.zeros(0)
+        value = cox_fit(resolve(model.loss_), test.y, weights).value(u[:, None])
+        return np.array([-value]), np.ones(1)
+    values = row_losses(model.loss_, u, list(model._targets(test.y)), model._thetas())
     return -values[weights > 0], weights[weights > 0]
 
 

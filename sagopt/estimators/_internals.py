@@ -17,6 +17,7 @@ from sagopt._run.path import first_l1, follow_path
 from sagopt._run.set_up import open_pool, set_up
 from sagopt._threads.pool import Pool, side_by_side
 from sagopt.losses._registry import resolve
+from sagopt.losses._theta import call
 
 
 def largest_l1(problems: Iterator[dict[str, Any]], l2: float | None) -> float:
@@ -68,10 +69,15 @@ def on_threads(
         return pool.map(lambda task: fit(task, threads // count), tasks)
 
 
-def row_losses(source: Any, u: Array, targets: list[Array]) -> Array:
+def row_losses(source: Any, u: Array, targets: list[Array], thetas: list[Any]) -> Array:
     """Each row's loss, summed over the problems, whose targets are listed."""
     loss = resolve(source)
     if loss.multinomial:
         return loss.source.value(u, targets[0])
-    pairs = zip(u.reshape(len(u), -1).T, targets, strict=True)
-    return np.sum([loss.evaluate(0, scores, np.asarray(y, float)) for scores, y in pairs], axis=0)
+    total = np.zeros(len(u))
+    for scores, y, theta in zip(u.reshape(len(u), -1).T, targets, thetas, strict=True):
+        y = np.asarray(y, float)
+        total += (
+            loss.evaluate(0, scores, y) if theta is None else call(loss, "value", scores, y, theta)
+        )
+    return total

@@ -10,16 +10,21 @@ from scipy.optimize import OptimizeResult
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from sagopt._arrays import Array
 from sagopt._input.numbers import as_finite
+from sagopt._input.survival import check_survival
 from sagopt._input.targets import check_numeric_targets, check_total_weight, check_weights
 from sagopt.estimators._base import LinearModel, OnePenalty
-from sagopt.estimators._chunks import gathered, map_rows
+from sagopt.estimators._chunks import gathered, is_dask, map_rows
 from sagopt.estimators._data import Data, check_new_data
+from sagopt.estimators._internals import row_losses
 from sagopt.estimators._links import predictions
 from sagopt.estimators._search import PenaltySearch
+from sagopt.estimators._survival import Baseline, concordance, cox_fit
+from sagopt.losses import Cox
 from sagopt.losses._registry import resolve
 
 
@@ -28,27 +33,64 @@ class _Regressor(RegressorMixin, LinearModel):
         """The linear score of each row, passed through the loss's `prediction` if it has one.
 
         For the Poisson, Gamma, Tweedie, negative binomial and binomial losses that is the mean.
+        For the Cox loss it is the risk score, the logarithm of the hazard ratio.
         """
         return self._predict(self._scores(X, offset))
 
     def _predict(self, scores: Any) -> Any:
-        function = partial(predictions, self.loss_)
+        function = partial(predictions, self.loss_, self._thetas())
         return map_rows(function, scores, dtype=scores.dtype, tail=scores.shape[1:])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The coefficient of determination, R^2, of `predict`.
 
-        If the loss has several `target_columns`, it is minus the mean loss.
+        If the loss has several `target_columns`, it is minus the mean loss. For the Cox loss it is
+        Harrell's concordance index, over the pairs of rows within a stratum.
         """
         check_is_fitted(self)
+        if isinstance(self.loss_, Cox):
+            y, scores, weights = self._outcomes(X, check_survival(y)[0], sample_weight, offset)
+            y, weights = check_survival(y, len(scores))[0], check_weights(weights, len(scores))
+            return concordance(y, scores, weights)
         if self._target_columns > 1:
             return -self._mean_loss(check_new_data(self, X, offset, y, sample_weight))
         y, predicted, weights = self._outcomes(X, y, sample_weight, offset)
         return r2_score(as_finite(y, "y"), predicted, sample_weight=weights)
 
+    @available_if(lambda self: isinstance(getattr(self, "loss_", None) or self._find_loss(), Cox))
+    def predict_survival_function(
+        self, X: Any, times: Any = None, strata: Any = None, offset: Any = None
+    ) -> Array:
+        """With the Cox loss, each row's probability of lasting beyond each of the `times`.
+
+        Args:
+            X: The rows.
+            times: By default `event_times_`.
+            strata: Each row's stratum, or one for all, if the model was fitted with strata.
+            offset: A number added to each row's score.
+        """
+        (scores,) = gathered(self._scores(X, offset))
+        return self._baseline.survival(
+            scores, self.event_times_ if times is None else times, strata
+        )
+
+    def _read_targets(self, X: Any, y: Any) -> Any:
+        if y is None or is_dask(X) or not isinstance(self._find_loss(), Cox):
+            return y
+        y, self._strata = check_survival(y)
+        return y
+
+    def _solve(self, data: Data, *arguments: Any, **changes: Any) -> list[Any]:
+        results = super()._solve(data, *arguments, **changes)
+        if isinstance(self.loss_, Cox):
+            fit = cox_fit(resolve(self.loss_), data.y, data.weights)
+            self._baseline = Baseline.of(fit, self._scores_of(data), self._strata)
+            self.event_times_ = np.unique(self._baseline.times)
+        return results
+
     @property
     def _target_columns(self) -> int:
-        return getattr(self.loss_, "target_columns", 1)
+        return 3 if isinstance(self.loss_, Cox) else getattr(self.loss_, "target_columns", 1)
 
     def _mean_loss(self, data: Data) -> float:
         loss = resolve(self.loss_)
@@ -62,7 +104,11 @@ class _Regressor(RegressorMixin, LinearModel):
         if (weights := check_weights(weights, len(u))) is None:
             weights = np.ones(len(u))
         total, counted = check_total_weight(weights.sum()), weights > 0
-        return float(weights[counted] @ loss.evaluate(0, u[counted], y[counted]) / total)
+        return float(
+            weights[counted]
+            @ row_losses(loss.source, u[counted], [y[counted]], self._thetas())
+            / total
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -73,14 +119,16 @@ class _Regressor(RegressorMixin, LinearModel):
 
     def _study(self, data: Data) -> int:
         loss = resolve(self._find_loss())
-        if loss.two_class or loss.multinomial:
+        if loss.has_classes:
             raise ValueError(f"The loss {loss.name} is for classes. Use SAGClassifier.")
         self.loss_ = loss.source
-        return 1 if data.y.ndim == 1 or loss.columns > 1 else data.y.shape[1]
+        return 1 if data.y.ndim == 1 or self._target_columns > 1 else data.y.shape[1]
 
     def _study_fold(self, whole: Any, train: Data, outputs: int) -> Array:
         self.loss_ = whole.loss_
-        return np.arange(outputs if train.weights is None or train.weights.any() else 0)
+        counted = np.ones(len(train.y)) if train.weights is None else train.weights
+        counted = counted * train.y[:, 1] if isinstance(self.loss_, Cox) else counted
+        return np.arange(outputs if counted.any() else 0)
 
     def _targets(self, y: Any) -> Iterator[Any]:
         whole = y.ndim == 1 or self._target_columns > 1
@@ -119,9 +167,11 @@ class SAGRegressor(_Regressor, OnePenalty):
     Attributes:
         coef_: Shape (p,), or (targets, p) if y has several columns.
         intercept_: A number, or one for each column of y.
+        theta_: The parameters that the loss learnt, if it learns any.
+        event_times_: With the Cox loss, the distinct times of the events.
         coef_names_: A name for each column of `coef_`.
-        standard_errors_: With `covariance`, one for each coefficient and then any intercept. With
-            several rows in `coef_`, it has a row for each.
+        standard_errors_: With `covariance`, one for each coefficient, then any intercept and
+            theta. With several rows in `coef_`, it has a row for each.
         covariance_: In the order of `standard_errors_.ravel()`, or one matrix for each problem.
         objective_: The objective at the fit, summed over the columns of y.
         gap_: A proven bound on how far `objective_` is above its minimum.

@@ -8,9 +8,10 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from sagopt._arrays import Array
-from sagopt._datafit.separable import separable
+from sagopt._datafit.choose import datafit_for
 from sagopt._inference.deviance import saturated_risk, share_explained
 from sagopt._input.numbers import as_array
+from sagopt._input.survival import check_survival
 from sagopt._input.targets import (
     check_labels,
     check_numeric_targets,
@@ -23,6 +24,7 @@ from sagopt._threads.pool import Pool
 from sagopt.estimators._base import LinearModel
 from sagopt.estimators._chunks import gathered
 from sagopt.estimators._data import check_indicators, check_new_data, shape_offset
+from sagopt.estimators._internals import row_losses
 from sagopt.losses._registry import resolve
 
 
@@ -42,24 +44,32 @@ def loss_scorer(
     check_is_fitted(model)
     if not (loss := resolve(model.loss_)).has_value:
         raise ValueError(f"loss_scorer needs the loss {loss.name} to have a method `value`.")
-    data = check_new_data(model, X, offset, y, sample_weight)
+    if loss.learns_theta and not loss.has_infimum:
+        raise ValueError(f"loss_scorer needs the loss {loss.name} to have a method `infimum`.")
+    data = check_new_data(model, X, offset, check_survival(y)[0] if loss.cox else y, sample_weight)
     offset = model._implied_offset if data.offset is None else data.offset
     y, u, weights, offset = gathered(data.y, model._scores_of(data), data.weights, offset)
     u = u.reshape(n := len(u), -1)
     if (weights := check_weights(weights, n)) is not None:
-        weights = weights * (n / check_total_weight(weights.sum()))
+        check_total_weight(weights.sum())
     offset = shape_offset(offset, n, u.shape[1])
     offsets = np.broadcast_to(0.0 if offset is None else offset, u.shape)
     K, totals = u.shape[1] if loss.multinomial else 1, np.zeros(3)
     with np.errstate(all="ignore"):
         for k, targets in enumerate(model._targets(_checked_targets(model, y, u, weights))):
             own = offsets.copy() if loss.multinomial else offsets[:, k].copy()
-            risk = constant_risk(
-                separable(loss, K, np.array(targets, float), weights, own, Pool(1))
-            )
+            targets, theta = np.array(targets, float), model._thetas()[k]
+            if theta is not None:  # the model's own, where the null model below gets its best
+                counted = np.ones(n) if weights is None else weights
+                values = row_losses(loss.source, u[:, k], [targets], [theta])
+                value = np.average(values[counted > 0], weights=counted[counted > 0])
+                if loss.ordinal:  # some classes may be absent
+                    targets = 1.0 * np.searchsorted(np.unique(targets[counted > 0])[:-1], targets)
+            risk = constant_risk(datafit_for(loss, K, targets, weights, own, Pool(1)))
             w = risk.zeros()
             w[-1] = risk.guess_intercept()
-            value = risk.datafit.value(u[:, k : k + K] - own.reshape(n, K))
+            if theta is None:
+                value = risk.datafit.value(u[:, k : k + K] - own.reshape(n, K))
             totals += value, profile_intercept(risk.evaluate(w)).value, saturated_risk(risk)
     return float(share_explained(*totals))
 

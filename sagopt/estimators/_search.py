@@ -26,6 +26,7 @@ from sagopt.estimators._chunks import gathered_beside, is_dask
 from sagopt.estimators._data import Data
 from sagopt.estimators._folds import Fold, Judge, Scored, Whole, score_path
 from sagopt.estimators._internals import largest_l1, on_threads
+from sagopt.losses._registry import resolve
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -93,7 +94,9 @@ class PenaltySearch(LinearModel):
         score = partial(
             self._score_grid,
             data._replace(extra=tuple(by_row.values())),
-            Whole(self.loss_, getattr(self, "classes_", None), outputs),
+            Whole(
+                self.loss_, getattr(self, "classes_", None), outputs, getattr(self, "_ranks", None)
+            ),
             [Fold(number, *split) for number, split in enumerate(splits)],
             Judge(scorer, fixed, list(by_row)),
             messages,
@@ -110,6 +113,7 @@ class PenaltySearch(LinearModel):
         check_name(self.selection, "selection", ("min", "1se"))
         if isinstance(self.cv, str):
             check_name(self.cv, "cv", ["alo"], "a number of folds, or a splitter")
+            resolve(self._find_loss()).require_smooth_sum("cv='alo'", "Use a number of folds.")
             if is_dask(X):
                 raise ValueError(
                     "A fit on Dask data cannot honour cv='alo'. Use a number of folds."
@@ -139,7 +143,7 @@ class PenaltySearch(LinearModel):
         """None stands for minus the mean loss."""
         if isinstance(self.scoring, list | tuple | set | dict):
             raise TypeError(f"scoring must be one name or one scorer, not {self.scoring!r}.")
-        if self.scoring is None and getattr(self._find_loss(), "value", None) is not None:
+        if self.scoring is None and resolve(self._find_loss()).has_value:
             return None
         return check_scoring(self._fold_type(), self.scoring)
 

@@ -1,18 +1,23 @@
 """The built-in losses.
 
-A loss is any object with a method `derivative(u, y)` and an attribute `curvature`. These classes
-follow that contract like a user's, with methods that are compiled and that also take arrays.
+A smooth loss is any object with a method `derivative(u, y)` and an attribute `curvature`. One with
+a kink has `value` and `prox`, and one that learns parameters has `initial_theta`. These classes
+keep the same contracts as a user's.
 """
 
 from sagopt.losses._builtin import (
     Binomial,
+    Cox,
     Gamma,
+    Hinge,
     Huber,
     Logistic,
     Multinomial,
     NegativeBinomial,
+    Ordinal,
     Poisson,
     Probit,
+    Quantile,
     SmoothedHinge,
     SmoothedQuantile,
     Squared,
@@ -22,13 +27,17 @@ from sagopt.losses._builtin import (
 
 __all__ = [
     "Binomial",
+    "Cox",
     "Gamma",
+    "Hinge",
     "Huber",
     "Logistic",
     "Multinomial",
     "NegativeBinomial",
+    "Ordinal",
     "Poisson",
     "Probit",
+    "Quantile",
     "SmoothedHinge",
     "SmoothedQuantile",
     "Squared",

@@ -6,9 +6,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from sagopt._arrays import Array, sample_rows
+from sagopt._arrays import Array, golden_fractions, sample_rows
 from sagopt.losses._contract import Loss
-from sagopt.losses._examine import Examination, Fault
+from sagopt.losses._examine import Examination, Fault, Finding
+from sagopt.losses._examine_prox import wrong_prox
+from sagopt.losses._examine_theta import ThetaExamination
 from sagopt.losses._places import USUAL_PREDICTIONS, extreme_rows, spread
 
 _MOST = 256  # rows in a sample
@@ -27,6 +29,7 @@ class Sample:
     start: Array  # the offsets
     u: Array  # the predictions, with the offsets
     n: int  # the rows that it stands for
+    theta: Array | None = None  # the best for those predictions, if the loss learns one
 
     @classmethod
     def of(cls, y: Array, weights: Array | None, offsets: Array | None, u: Array) -> "Sample":
@@ -52,8 +55,11 @@ class Audit:
 
     def __init__(self, loss: Loss, sample: Sample) -> None:
         self.covered: Array | None = None  # the predictions of the last fit that was examined
-        first = examination(loss, sample, sample.start)
-        self.finding = first.wrong_derivative() or first.fall() or _afield(loss, sample).fall()
+        if loss.has_kink or loss.joins_rows:
+            self.finding = fault_near(loss, sample, sample.u)
+        else:
+            first = examination(loss, sample, sample.start)
+            self.finding = first.wrong_derivative() or first.fall() or _afield(loss, sample).fall()
 
     @property
     def is_wrong(self) -> bool:
@@ -64,12 +70,26 @@ class Audit:
         alike = self.covered is not None and self.covered.shape == u.shape
         if self.is_wrong or (alike and np.abs(u - self.covered).max() <= _scale(loss, sample, u)):
             return
-        self.covered, self.finding = u, examination(loss, sample, u).fault() or self.finding
+        self.covered, self.finding = u, fault_near(loss, sample, u) or self.finding
 
 
 def _scale(loss: Loss, sample: Sample, u: Array) -> float:
     unit = 1.0 if loss.unitless else spread(sample.y.reshape(len(u), -1)[:, 0]) or 1.0
     return max(unit, spread(u))
+
+
+def fault_near(loss: Loss, sample: Sample, u: Array) -> Finding | None:
+    """The gravest fault that the contract for this kind of loss rules out."""
+    y, scale = sample.y, _scale(loss, sample, u)
+    if loss.has_kink:
+        middle = sample.start if loss.unitless else y.reshape(len(y), -1)[:, 0]
+        moves = 4 * scale * (golden_fractions(0, len(y)) - 0.5)
+        v = np.concatenate([u, u + moves, middle + moves, middle + moves / 1e3, u + 30 * moves])
+        return wrong_prox(loss, scale, v, np.concatenate([y] * 5))
+    if sample.theta is not None:
+        moves = 8 * scale * (golden_fractions(0, len(y)) - 0.5)
+        return ThetaExamination(loss, np.r_[u, u + moves], np.r_[y, y], sample.theta).fault()
+    return examination(loss, sample, u).fault()
 
 
 def _afield(loss: Loss, sample: Sample) -> Examination:

@@ -1,4 +1,4 @@
-"""The built-in losses. Their formulas are in _kernels/families.h."""
+"""The built-in losses. The formulas of the scalar ones are in _kernels/families.h."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import entr, expit, gammaln, logsumexp, ndtr, softmax
+from scipy.special import entr, expit, gammaln, log_expit, logsumexp, ndtr, softmax
 
 from sagopt._arrays import Array
 from sagopt._kernels import core
@@ -15,7 +15,7 @@ from sagopt.losses._parameters import check_parameter
 
 
 class Builtin:
-    """A loss whose formulas are in the kernels."""
+    """A loss whose formulas are the library's own."""
 
     _name: ClassVar[str]
     _signed_targets: ClassVar[bool] = True  # it takes negative ones too
@@ -25,7 +25,7 @@ class Builtin:
         return 0.0
 
 
-class _Scalar(Builtin):
+class _Compiled(Builtin):
     @property
     def _parameters(self) -> tuple[float, ...]:
         """The array p of the loss's formulas."""
@@ -36,6 +36,15 @@ class _Scalar(Builtin):
         """`value(u, y)`, for floats or arrays."""
         return Native(core.Builtin(self._name, 0, *self._parameters))
 
+
+class _Kinked(_Compiled):
+    @property
+    def prox(self) -> Native:
+        """`prox(u, y, t)`: the z that minimises t value(z, y) + (z - u)^2 / 2."""
+        return Native(core.Builtin(self._name, 3, *self._parameters))
+
+
+class _Scalar(_Compiled):
     @property
     def derivative(self) -> Native:
         """`derivative(u, y)`, for floats or arrays."""
@@ -318,8 +327,99 @@ class Multinomial(Builtin, _Likelihood):
         return np.arange(np.shape(u)[-1]) == np.expand_dims(y, -1)
 
 
+@dataclass(frozen=True)
+class Hinge(_Kinked):
+    """max(0, 1 - y u), the loss of the support vector machine, for two classes."""
+
+    _name = "hinge"
+    two_class = True
+
+
+@dataclass(frozen=True)
+class Quantile(_Kinked):
+    """max(level r, (level - 1) r) for r = y - u: the pinball loss (Koenker and Bassett 1978)."""
+
+    level: float = 0.5
+
+    _name = "quantile"
+
+    def __post_init__(self) -> None:
+        check_parameter(self.level, "level", high=1.0)
+
+    @property
+    def _parameters(self) -> tuple[float, ...]:
+        return (self.level,)
+
+
+@dataclass(frozen=True)
+class Ordinal(Builtin):
+    """The proportional odds model (McCullagh 1980): P(y <= k) = sigmoid(theta[k] - u).
+
+    Its methods take arrays, in which y numbers the ordered classes from 0.
+    """
+
+    _name = "ordinal"
+    ordinal = True
+
+    def initial_theta(self, y: Array) -> Array:
+        """The thresholds that fit the shares of the classes."""
+        below = np.bincount(np.asarray(y, int)).cumsum()
+        return np.log(below[:-1] / (below[-1] - below[:-1]))
+
+    def value(self, u: Array, y: Array, theta: Array) -> Array:
+        """Not finite for a class whose thresholds are out of order."""
+        lower, upper = _thresholds(y, theta)
+        with np.errstate(all="ignore"):
+            return -log_expit(upper - u) - log_expit(u - lower) - np.log(-np.expm1(lower - upper))
+
+    def derivative(self, u: Array, y: Array, theta: Array) -> Array:
+        """In u."""
+        lower, upper = _thresholds(y, theta)
+        return expit(u - upper) - expit(lower - u)
+
+    def theta_derivative(self, u: Array, y: Array, theta: Array) -> Array:
+        """A column for each threshold."""
+        (lower, upper), k, y = _thresholds(y, theta), np.arange(len(theta)), np.c_[y]
+        with np.errstate(over="ignore"):
+            apart = 1 / np.expm1(upper - lower)
+        above, below = np.c_[expit(u - upper) + apart], np.c_[expit(lower - u) + apart]
+        return (y == k + 1) * below - (y == k) * above
+
+    def probability(self, u: Array, theta: Array) -> Array:
+        """A column for each class."""
+        return np.exp(-self.value(np.c_[u], np.arange(len(theta) + 1), theta))
+
+    def log_likelihood(self, u: Array, y: Array, theta: Array) -> Array:
+        """Of each row."""
+        return -self.value(u, y, theta)
+
+
+def _thresholds(y: Array, theta: Array) -> tuple[Array, Array]:
+    ends, k = np.concatenate([[-np.inf], theta, [np.inf]]), np.asarray(y, int)
+    return ends[k], ends[k + 1]
+
+
+@dataclass(frozen=True)
+class Cox(Builtin):
+    """Minus the log partial likelihood of the proportional hazards model (Cox 1972).
+
+    y has the columns time, event and optionally stratum. `ties` is "efron" or "breslow".
+    """
+
+    ties: str = "efron"
+
+    _name = "cox"
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.ties, str) and self.ties in ("efron", "breslow")):
+            raise ValueError(f"ties must be 'efron' or 'breslow', not {self.ties!r}.")
+
+
 # Programs were free to register these names before they were built in, so they give way.
-YIELDING_TYPES = (Gamma, Tweedie, NegativeBinomial, Probit, Binomial, SmoothedQuantile)
+YIELDING_TYPES = (
+    *(Gamma, Tweedie, NegativeBinomial, Probit, Binomial, SmoothedQuantile),
+    *(Hinge, Quantile, Ordinal, Cox),
+)
 BUILTIN_TYPES = (
     *(Logistic, Squared, SmoothedHinge, SquaredHinge, Huber, Poisson, Multinomial),
     *YIELDING_TYPES,

@@ -8,8 +8,11 @@ from numpy.typing import ArrayLike
 from sagopt._arrays import Array
 from sagopt.losses._contract import METHODS, Loss
 from sagopt.losses._examine import Examination, Fault
+from sagopt.losses._examine_prox import wrong_prox
+from sagopt.losses._examine_theta import ThetaExamination
 from sagopt.losses._places import USUAL_PREDICTIONS, place, usual_targets
 from sagopt.losses._registry import resolve
+from sagopt.losses._theta import initial_theta
 
 _NEAR = 4.0
 _HINT = " If the loss never meets this y, pass `targets`, or give it a method `check_targets`."
@@ -21,7 +24,8 @@ def check_loss(
     """Raise ValueError, saying where, if a loss's methods and curvature bound disagree.
 
     Each method must be the slope of the one before it. The derivative must not fall, jump, or rise
-    faster than `curvature`. Kinks pass, and so do overflow and rounding in a correct formula.
+    faster than `curvature`. Overflow and rounding in a correct formula pass. A `prox` must agree
+    with `value`. A loss that learns theta must be convex in u and theta together.
 
     Args:
         loss: A loss object or a registered name.
@@ -31,18 +35,22 @@ def check_loss(
         predictions: Values of u to try. By default a grid from -30 to 30.
     """
     checked = resolve(loss)
-    if checked.multinomial:
-        return  # its methods cannot be overridden, and a user's loss is always scalar
+    if checked.multinomial or checked.cox:
+        return  # their methods cannot be overridden
     if predictions is None:
         predictions = USUAL_PREDICTIONS
     u = np.unique(_as_places(predictions, "predictions", 1))
-    declared = targets is not None or checked.two_class or hasattr(checked.source, "check_targets")
+    declared = (
+        targets is not None or checked.has_classes or hasattr(checked.source, "check_targets")
+    )
     ys = usual_targets(checked.source, checked.columns) if targets is None else targets
     if targets is None and not np.size(ys):
         raise ValueError(f"{checked.name} accepts none of the usual targets. Pass `targets`.")
     ys = _as_places(ys, "targets", checked.columns)
     with np.errstate(all="ignore"):
         checked.adapt(ys)
+        if checked.has_kink or checked.learns_theta:
+            return _check_other_kinds(checked, u, ys, "" if declared else _HINT)
         for y in ys:
             guessed = not declared and bool((y != 1).any())
             # Many a loss is convex, or defined, only for positive targets, or for whole ones.
@@ -52,6 +60,17 @@ def check_loss(
             complaint = _complaint(checked, u, y, lenient=lenient)
             if complaint:
                 raise ValueError(complaint + _HINT * guessed)
+
+
+def _check_other_kinds(loss: Loss, u: Array, ys: Array, hint: str) -> None:
+    u = u[:: len(u) // 100 + 1]
+    rows = np.tile(u, len(ys)), ys.repeat(len(u), axis=0)
+    if loss.has_kink:
+        finding = wrong_prox(loss, 1.0, *rows)
+    else:
+        finding = ThetaExamination(loss, *rows, initial_theta(loss, ys)).fault()
+    if finding is not None:
+        raise ValueError(finding.text + hint)
 
 
 def _as_places(values: ArrayLike, name: str, columns: int) -> Array:

@@ -151,7 +151,9 @@ class Examination:
                 if not abs(said - slope) > (0 if order else MARGIN * near.derivative_noise(u)):
                     continue
                 complaint = f"{following} gives {said:.6g}, but the slope of {name} is {slope:.6g}"
-                return self._report(fault, u, near, f"{complaint}. {_slip(said, slope, name)}")
+                return self._report(
+                    fault, u, near, f"{complaint}. {likely_slip(said, slope, name)}"
+                )
             small = max(excess[index] / 4, 100 * least * self.scale)
             if order == 0 and (edge := near.jump(measure, ends, small)) is not None:
                 before, after = near.at(0, edge)
@@ -210,8 +212,9 @@ class Examination:
                 complaint = (
                     f"derivative has a jump from {before:.6g} to {after:.6g}"
                     + ("" if bound is None else f", a slope above the curvature bound {bound:g}")
-                    + ". It must be continuous, so round the corner: use smoothed_hinge for the "
-                    "hinge, huber for the absolute error, or smoothed_quantile for the pinball loss"
+                    + ". It must be continuous. For a loss with a kink, give `prox` in its place. "
+                    "Built in are hinge and quantile, and the rounded smoothed_hinge, huber and "
+                    "smoothed_quantile"
                 )
                 return self._report(Fault.JUMP, edge[0], near, complaint)
         return None
@@ -234,7 +237,7 @@ def _uneven_rises(near: Closeup, u: Array) -> Array:
     return rises - np.sort(rises)[len(rises) // 2]
 
 
-def _slip(said: float, slope: float, name: str) -> str:
+def likely_slip(said: float, slope: float, name: str) -> str:
     """The likely mistake of a method that gives `said` in place of `slope`."""
     if slope == 0:
         return f"There {name} is constant: it may be clipped, or a branch may be missing"

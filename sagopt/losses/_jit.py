@@ -15,7 +15,7 @@ from sagopt._extras import require
 from sagopt._kernels import core
 from sagopt.losses._contract import METHODS, Loss
 from sagopt.losses._native import Native
-from sagopt.losses._places import place, trial_points, usual_targets
+from sagopt.losses._places import place, trial_points, usual_targets, with_steps
 from sagopt.losses._python import agree
 from sagopt.losses._translate import Translation, is_data
 
@@ -40,17 +40,17 @@ class Compiled:
         translation = Translation(importlib.import_module("sagopt.losses._numba"), constants or {})
         source = _frozen_copy(source)
         methods = {
-            name: translation.of(method, f"self.{name}", [])
-            for name in METHODS
-            if callable(method := getattr(source, name, None)) and not isinstance(method, Native)
+            name: translation.of(getattr(source, name), f"self.{name}", [])
+            for name, function in zip(METHODS, Loss(source).functions, strict=True)
+            if isinstance(function, core.Callback)
         }
         name = type(source).__name__
         vars(self).update(_source=source, _source_name=name, _translation=translation)
         vars(self).update(_methods=methods, _outdated=False)
 
     def _compile(self) -> "Compiled":
-        columns = self._python_loss().columns
         for name, method in self._methods.items():
+            columns = self._python_loss().columns + (name == "prox")
             try:
                 pointer = self._translation.backend.pointer_to(method, columns)
             except Exception as error:  # Numba's own have no common base
@@ -94,9 +94,10 @@ class Compiled:
     def _compare_with_python(self, points: Array) -> None:
         """Raise ValueError if a compiled method differs from its source at a row of (u, *y)."""
         plain = self._python_loss()
-        u, y = points[:, 0], points[:, 1] if plain.columns == 1 else points[:, 1:]
         for name in self._methods:
-            order, found = METHODS.index(name), vars(self)[name](*points.T)
+            tried = with_steps(points) if name == "prox" else points
+            u, y = tried[:, 0], tried[:, 1] if tried.shape[1] == 2 else tried[:, 1:]
+            order, found = METHODS.index(name), vars(self)[name](*tried.T)
             expected = _in_python(plain, order, u, y)
             for i in np.flatnonzero(~agree(found, expected)):
                 # A formula may magnify rounding, and a kink may fall on either side of a point.

@@ -41,10 +41,18 @@ def trial_points(y: Array) -> Array:
     return np.column_stack([u, table])
 
 
+def with_steps(points: Array) -> Array:
+    """Rows of (u, *y) with a column of t for a prox, from far below |u - y| to far above."""
+    distances = np.abs(points[:, 0] - points[:, 1]) + 1e-3
+    return np.column_stack([points, distances * 10 ** (4 * golden_fractions(0, len(points)) - 2)])
+
+
 def usual_targets(source: Any, columns: int) -> Array:
     """A few targets for a loss object whose data is not known, less those that it refuses."""
     if getattr(source, "two_class", False):
         return np.array([1.0, -1.0])
+    if getattr(source, "ordinal", False) and hasattr(source, "initial_theta"):
+        return np.arange(4.0)
     check = getattr(source, "check_targets", None)
     # An undeclared loss may still be meant for labels, so larger targets could breach its bound.
     usual: list[Any] = [1.0, -1.0, 0.0, 0.5] + [3.0] * (check is not None)

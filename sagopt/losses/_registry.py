@@ -5,6 +5,7 @@ from importlib.metadata import entry_points
 from threading import RLock
 from typing import Any, NamedTuple
 
+from sagopt._kernels import core
 from sagopt.losses._builtin import BUILTIN_TYPES, YIELDING_TYPES
 from sagopt.losses._contract import Loss
 from sagopt.losses._jit import compiled
@@ -28,20 +29,22 @@ def register_loss(name: str, loss: Any, *, jit: bool = False, overwrite: bool = 
 
     Args:
         name: The name to give it.
-        loss: An object with `derivative(u, y)` and `curvature`.
+        loss: An object with `derivative(u, y)` and `curvature`; or, if it has a kink, with
+            `value(u, y)` and `prox(u, y, t)`; or one that learns theta.
         jit: Compile its methods with Numba. Attributes are frozen at their present values.
+            A loss that learns theta is only ever called on arrays, and is left as it is.
         overwrite: Replace a loss that already has this name, instead of raising ValueError.
     """
     if not isinstance(name, str) or not name:
         raise TypeError(f"A loss's name must be a non-empty string, not {name!r}.")
-    holds_gil = Loss(loss).holds_gil
+    can_compile = any(isinstance(f, core.Callback) for f in Loss(loss).functions)
     with _lock:
         if not overwrite and name in available_losses() and not _is_default(name):
             raise ValueError(
                 f"A loss named {name!r} is already registered. Choose another name, or pass "
                 "overwrite=True."
             )
-        _losses[name] = compiled(loss) if jit and holds_gil else loss
+        _losses[name] = compiled(loss) if jit and can_compile else loss
 
 
 def unregister_loss(name: str) -> None:

@@ -42,6 +42,7 @@ class Terms:
 
     def _prepare(self, source: Any) -> None:
         self.loss = Loss(source)
+        self.loss.require_smooth_sum("The paper's theory", "Use a smooth loss.")
         self.loss.adapt(self.y)
         functions = zip(METHODS, self.loss.functions, strict=True)
         self._methods = {name: Native(f) for name, f in functions if f is not None}

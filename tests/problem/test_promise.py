@@ -7,11 +7,13 @@ tries COUNT seeds and prints each failure. `draw_case(seed).fit()` repeats a def
 import sys
 import warnings
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pytest
-from awkward_problems import draw_case, draw_grouped
+from awkward_problems import draw_case, draw_grouped, draw_other
 from exact_barrier import BarrierReference
+from exact_other_losses import REFERENCES
 from exact_reference import Reference, precise
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
@@ -22,6 +24,7 @@ from sagopt import Status
 EPS = np.finfo(float).eps
 SOLVABLE, MISSED = "cases with a minimiser", "default call missed the minimiser"
 FAMILIES = {"smooth": (draw_case, Reference), "groups": (draw_grouped, BarrierReference)}
+FAMILIES |= {name: (partial(draw_other, name), kind) for name, kind in REFERENCES.items()}
 
 
 def broken_promises(result, reference, exact, tol):
@@ -33,7 +36,7 @@ def broken_promises(result, reference, exact, tol):
         yield "false NO_MINIMIZER", ""
     if result.success and not reference.has_minimiser:
         yield "success without a minimiser", ""
-    w = np.vstack([result.x.reshape(-1, reference.K), np.zeros(reference.K) + result.intercept])
+    w = reference.point(result)
     if not np.isfinite(w).all():
         yield "a point that is not finite", ""
         return
@@ -81,6 +84,11 @@ def try_seed(seed, counts, family="smooth"):
                 result = case.fit(**options)
         except Exception as error:
             may_refuse = options.get("method", "auto") not in ("auto", "newton")
+            if isinstance(error, ValueError) and "no best theta" in str(error):
+                may_refuse = not reference.has_minimiser
+                counts["refused for want of a theta"] += may_refuse
+                if may_refuse:
+                    continue
             if may_refuse and isinstance(error, ValueError) and "method" in str(error):
                 counts["refused by a named method"] += 1
             else:
@@ -149,7 +157,9 @@ if __name__ == "__main__":
     count, first = map(int, [*sys.argv[1:], 0][:2])
     totals = Counter()
     for seed in range(first, first + count):
-        for lines in try_seed(seed, totals, *sys.argv[3:]):
-            for line in lines:
-                print(line, flush=True)
+        try:
+            for lines in try_seed(seed, totals, *sys.argv[3:]):
+                print(*lines, sep="\n", end="\n" * bool(lines), flush=True)
+        except ArithmeticError:
+            totals["cases that the reference could not solve"] += 1
     print(summary(totals))

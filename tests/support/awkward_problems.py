@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 from exact_losses import LOSSES
+from exact_other_losses import OTHERS
 from fit_routes import chunked, on_device, path
 from scipy import sparse
 
@@ -40,7 +41,9 @@ class Case:
         return sparse.csr_matrix(dense) if self.is_sparse else dense
 
     def fit(self, route=sagopt.minimize, **options):
-        return route(self.X, self.y, LOSSES[self.loss].given, rng=0, **self.model, **options)
+        return route(
+            self.X, self.y, (LOSSES | OTHERS)[self.loss].given, rng=0, **self.model, **options
+        )
 
     def __str__(self):
         shown = [f"{k}={v:.2g}" if isinstance(v, float) else k for k, v in self.model.items()]
@@ -111,9 +114,9 @@ def draw_bounds(rng, sizes):
     return lower * sizes, upper * sizes
 
 
-def draw_case(seed):
+def draw_case(seed, losses=LOSSES):
     rng = np.random.default_rng(seed)
-    loss = pick(rng, list(LOSSES))
+    loss = pick(rng, list(losses))
     n = int(rng.integers(3, 6) if rng.random() < 0.15 else rng.integers(8, 41))
     p = int(rng.integers(4 if n < 6 else 1, 7))
     fit_intercept = bool(rng.random() < 0.6)
@@ -123,7 +126,7 @@ def draw_case(seed):
     signal = (X - X.mean(axis=0)) / spreads @ rng.normal(size=p) / np.sqrt(p)
     order = np.argsort(signal)
     order = np.r_[order[0], order[-1], rng.permutation(order[1:-1])]
-    exact_X, y = exact_X[order], LOSSES[loss].targets(rng, signal[order])
+    exact_X, y = exact_X[order], losses[loss].targets(rng, signal[order])
 
     l2, l1 = (10 ** rng.uniform(*powers) if powers else 0.0 for powers in pick(rng, PENALTIES))
     model = {"l2": l2, "l1": l1}
@@ -165,4 +168,15 @@ def draw_grouped(seed):
         if "penalty_factor" in model:
             model["penalty_factor"] = rng.choice([0, 0.01, 0.7, 30], 3)[groups]
     case.variant["method"] = pick(rng, ["auto", "newton", "incremental-newton"])
+    return case
+
+
+def draw_other(family, seed):
+    """A case whose loss has a kink, learns theta, or is Cox's."""
+    case = draw_case(seed, {name: one for name, one in OTHERS.items() if one.family == family})
+    case.variant["method"] = "point-saga" if family == "kinks" and seed % 2 else "auto"
+    if case.detour["route"] is chunked:
+        case.detour["route"] = path
+    if family == "kinks" and seed % 5 == 0 and not {"bounds", "penalty_factor"} & {*case.model}:
+        case.model["column_groups"] = np.arange(case.exact_X.shape[1]) // 2
     return case

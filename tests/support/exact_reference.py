@@ -37,6 +37,8 @@ def product(left, right):
 class Reference:
     """A point w has a row for each column of X, then one for the intercept, and K columns."""
 
+    thetas = 0  # the last columns, which stand for parameters of the loss
+
     def __init__(
         self,
         X,
@@ -52,7 +54,7 @@ class Reference:
         bounds=(-np.inf, np.inf),
     ):
         n, p = X.shape
-        self.loss = LOSSES[loss]
+        self.loss = LOSSES.get(loss, loss)
         self.K = K = 1 if self.loss.value else int(y.max()) + 1
         weights = np.ones(n) if sample_weight is None else sample_weight
         kept = weights > 0
@@ -70,6 +72,9 @@ class Reference:
         self.penalised = (self.factors > 0) & (l2 > 0 or l1 > 0)
         reach = np.inf if fit_intercept else 0.0
         self.lower, self.upper = spread(bounds[0], -reach), spread(bounds[1], reach)
+
+    def point(self, result):
+        return np.vstack([result.x.reshape(-1, self.K), np.zeros(self.K) + result.intercept])
 
     def value(self, w):
         return (self.risk(w) + self.penalty(w)).mid()
@@ -132,7 +137,7 @@ class Reference:
     def origin(self):
         """The best point with every coefficient as near zero as its bounds allow."""
         held = np.ones(self.lower.shape, bool)
-        held[-1] = False
+        held[-1 - self.thetas :] = False
         return self._minimise(precise(np.clip(0.0, self.lower, self.upper)), held)
 
     @cached_property

@@ -11,6 +11,7 @@ import numpy as np
 
 from sagopt._arrays import Array, column_dots, dot, golden_fractions, nonzero_lines
 from sagopt._cached import cached_property
+from sagopt._datafit.coupled import CoupledCurvature
 from sagopt._datafit.curvature import Curvature, class_pairs
 from sagopt._design.by_columns import ColumnDesign, gram_work
 from sagopt._kernels import core
@@ -84,6 +85,8 @@ class CoordinateDescent:
     def epoch(self, orders: list[Array] | None = None) -> float:
         """Visit all the columns, or some for each class. Returns about twice the decrease."""
         orders = orders or [self.order] * len(self.x)
+        if isinstance(self.curvature, CoupledCurvature):
+            return self._descend_coupled(self.curvature, orders[0])
         if self.curvature.P is None:
             return self._descend(0, orders[0])
         # What one class gains the others lose, each in proportion to its probability. A class
@@ -104,6 +107,18 @@ class CoordinateDescent:
         for k in reversed(range(len(P))):
             self.derivatives[k] -= P[k] * later
             later += gains[k]
+        return decrease
+
+    def _descend_coupled(self, curvature: CoupledCurvature, order: Array) -> float:
+        """Descend on the diagonal, which is an upper bound, and then put the coupling back."""
+        before, h = self.derivatives[0].copy(), self.h[0]
+        decrease = self._descend(0, order)
+        shift = -self.derivatives.sum() / self.totals[0] * self.design.fit_intercept
+        self.b += shift
+        self.derivatives += shift * h
+        v = (self.derivatives[0] - before) / np.where(h > 0, h, np.inf)
+        self.derivatives -= curvature.removed(v[:, None]).T
+        self.work += 20 * len(h)
         return decrease
 
     @cached_property
