@@ -40,7 +40,7 @@ def stop_at(nit):
 @every_method
 def test_the_result_has_the_documented_fields(problem, method):
     result = problem.fit(method=method)
-    assert isinstance(result, OptimizeResult) and set(result) == FIELDS | {"names"}
+    assert isinstance(result, OptimizeResult) and set(result) == FIELDS | {"names", "theta"}
     assert result.success is True and result.status is Status.CONVERGED and result.status == 0
     assert result.method == method or (method == "auto" and result.method in METHODS[1:])
     assert result.x.shape == (5,) and result.x.dtype == np.float64

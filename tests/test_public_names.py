@@ -17,8 +17,8 @@ PUBLIC = {
     """,
     "sagopt.minimize": "minimize",
     "sagopt.losses": """
-        Binomial Gamma Huber Logistic Multinomial NegativeBinomial Poisson Probit SmoothedHinge
-        SmoothedQuantile Squared SquaredHinge Tweedie
+        Binomial Cox Gamma Hinge Huber Logistic Multinomial NegativeBinomial Ordinal Poisson Probit
+        Quantile SmoothedHinge SmoothedQuantile Squared SquaredHinge Tweedie
     """,
     "sagopt.theory": """
         Problem lyapunov_1 lyapunov_2 proposition_1 proposition_2 rates ridge_rates sg_bound

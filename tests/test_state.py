@@ -16,7 +16,8 @@ import scipy.sparse as sp
 from inside import begin_with
 from known_optima import dense_and_sparse, every_method, sample
 from numpy.testing import assert_allclose, assert_array_equal
-from saved_runs import STATES, X, early, finite_sum, linear, run_on, y
+from saved_runs import L2, STATES, X, early, finite_sum, linear, run_on, y
+from sklearn.svm import SVC
 
 import sagopt
 from sagopt import State, minimize
@@ -224,7 +225,14 @@ def test_version_2_of_sag_goes_on_from_its_table(solver):
 
 
 def test_every_solver_has_a_fixture():
-    assert set(STATES) == set(policy.KINDS)
+    assert {*STATES, "multipliers"} == set(policy.KINDS)
+
+
+def test_a_file_of_the_method_of_multipliers_runs_on_to_the_optimum():
+    result = linear(loss="hinge", state=fixture(3, "multipliers"), tol=1e-12)
+    known = SVC(kernel="linear", C=1 / (30 * L2), tol=1e-12).fit(X, y)
+    assert result.success and result.method == "multipliers"
+    assert_allclose(result.x, known.coef_[0], atol=1e-5)
 
 
 def one_changed(array):

@@ -57,7 +57,7 @@ def certify(
         found.met &= (excess if found.gradient_test else found.gap) <= found.target
     if math.isnan(found.gap):
         found.gap = math.inf
-    if risk.K > 1:  # the likeliest class's probability is rounded against 1
+    if risk.traits.rounds_against_one:
         found.gap = max(found.gap, min(EPS, found.target) if found.met else EPS)
     found.gap = float(found.gap)
     found.met = bool(found.met and found.target < math.inf) and not is_worse(problem, found)

@@ -52,16 +52,18 @@ def kink_rounding(problem: Problem, point: LocalPoint) -> float:
     """The rounding error of the objective, which a loss with a kink feels in the first order."""
     fit = point.risk.datafit
     assert isinstance(fit, KinkedFit)
-    sizes = np.abs(point.u) + np.abs(fit.shift)
-    terms = fit.slope * float(fit.weighted(sizes).mean())
-    return 2 * EPS * (terms + abs(point.value) + problem.penalty.value(point.x))
+    product, base = point.product
+    sizes = np.abs(product) + np.abs(point.w[-1] - base) + np.abs(fit.shift)
+    terms = math.sqrt(dot(point.risk.columns.mean_squares * point.x, point.x))
+    terms = fit.slope * (terms + float(fit.weighted(sizes).mean()))
+    return EPS * (terms + 2 * abs(point.value) + 2 * problem.penalty.value(point.x))
 
 
 def above_infimum(point: Point) -> float:
-    """At least the true risk less its infimum. The likeliest class is rounded against 1."""
+    """At least the true risk less its infimum."""
     risk, value = point.risk, point.value
     if risk.infimum is None:
         return math.inf
     return max(value - risk.infimum, 0.0) + 4 * EPS * (
-        abs(value) + abs(risk.infimum) + (risk.K > 1)
+        abs(value) + abs(risk.infimum) + risk.traits.rounds_against_one
     )

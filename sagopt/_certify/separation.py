@@ -40,6 +40,9 @@ def separating_columns(problem: Problem, point: Point, step: Array | None) -> Ar
         direction[:-1] = problem.penalty.recede(direction[:-1])
         if not (direction.any() and np.isfinite(direction).all()):
             continue
+        if not risk.traits.separable:  # its test is not exact, and would pass what is only noise
+            parts = np.abs(direction[:-1]) * np.sqrt(risk.columns.variances)
+            direction[:-1] *= parts > 1e-6 * parts.max()
         rows = risk.reduce(reductions.escape, point, direction=direction)
         if rows["along"] and not rows["against"]:
             return nonzero_lines(direction[:-1])
@@ -65,14 +68,18 @@ def _candidates(
         free &= penalty.free_set(point.x).any(axis=1, keepdims=True)
     if not fits(free):
         free = choose_face(problem, point, thorough=False)[0]
-    face = Face(
-        problem, point, free, np.zeros(free.shape), TAIL * math.sqrt(problem.reference.size)
-    )
+    level = TAIL * math.sqrt(problem.reference.size)
+    yield from _flat_parts(Face(problem, point, free, np.zeros(free.shape), level), step)
+    if not risk.traits.separable:  # there a row's own derivative need not tell of a tail
+        yield from _flat_parts(Face(problem, point, free, np.zeros(free.shape)), step)
+
+
+def _flat_parts(face: Face, step: Array | None) -> Iterator[Array]:
     factor = face.factor
-    for source in (point.w, step) if factor.null.size else ():
+    for source in (face.point.w, step) if factor.null.size else ():
         if source is not None:
             values = face.inverse(source)
-            if penalty.bounded and risk.K == 1:
+            if face.problem.penalty.bounded and face.risk.K == 1:
                 values = _nearest_in_cone(face, values)
             values = factor.null @ values[factor.owners]
             parts = np.abs(values) * np.sqrt(factor.sizes)

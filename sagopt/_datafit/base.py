@@ -28,6 +28,11 @@ class Traits:
     separable: bool = True  # it is a sum over the rows, so that its Hessian has a block for each
     shift_invariant: bool = False  # adding one number to every prediction changes nothing
 
+    @property
+    def rounds_against_one(self) -> bool:
+        """Whether a probability near 1 leaves an error of EPS, however small the loss is."""
+        return self.K > 1 or not self.separable
+
 
 class Datafit:
     """The mean over the rows of a convex loss. Arrays have shape (n, K).

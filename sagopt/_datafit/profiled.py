@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from sagopt._arrays import EPS, Array, dot, golden_fractions, sample_rows
+from sagopt._arrays import EPS, Array, dot, golden_fractions, largest, sample_rows
 from sagopt._cached import cached_property
 from sagopt._datafit.base import Traits
 from sagopt._datafit.coupled import CoupledCurvature, CoupledFit
@@ -160,13 +160,14 @@ class ProfiledFit(CoupledFit):
     def _best_theta(self, u: Array) -> Array:
         """By Newton's method, to rounding. It is NaN if that fails, so that nothing is proven."""
         theta, error = self.start, math.inf
+        noise = 1e-9 + 1e3 * EPS * largest(u) / self.unit  # under which progress may end
         gradient, sizes = self._gradient(u, theta)
         for _ in range(100):
             before = error
             error = float(np.max(np.abs(gradient) / np.maximum(sizes, self.least_sizes + 1e-300)))
-            if error <= 16 * EPS or before / 2 < error < 1e-9:
+            if error <= 16 * EPS or before / 2 < error < noise:
                 return theta
-            if before == math.inf or error > 1e-3 * before:  # or else the last one is still right
+            if before > 1e-3 or error > 1e-3 * before:  # or else the last one is still right
                 S = self._theta_hessian(u, theta)
                 S.flat[:: len(S) + 1] += np.abs(gradient) * CHANGE / (1e3 * self.steps)
                 root = inverse_root(S)
@@ -176,7 +177,7 @@ class ProfiledFit(CoupledFit):
             first, (gradient, sizes) = gradient @ step, self._gradient_within(u, theta + step)
             if not first < 0:
                 break
-            if not 0.25 * first <= gradient @ step <= -0.1 * first and error > 1e-9:
+            if not 0.25 * first <= gradient @ step <= -0.1 * first and error > noise:
                 slope = partial(self._theta_slope, u, theta, step)
                 step *= line_minimum(slope, limit=1e30, accuracy=0.01)
                 while not self._is_in_domain(u, theta + step) and step.any():

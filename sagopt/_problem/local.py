@@ -15,7 +15,7 @@ from sagopt._cached import cached_property
 from sagopt._datafit.base import Datafit
 from sagopt._datafit.choose import datafit_for
 from sagopt._datafit.curvature import Curvature
-from sagopt._datafit.kinked import KinkedFit
+from sagopt._datafit.kinked import AugmentedFit, KinkedFit
 from sagopt._datafit.profiled import ProfiledFit
 from sagopt._datafit.separable import Separable, class_totals
 from sagopt._design.base import Design, Moments
@@ -71,7 +71,7 @@ class LocalRisk(LinearRisk):
         """For a loss with a kink, the smooth risk under it that these multipliers give."""
         assert isinstance(self.datafit, KinkedFit)
         other = copy.copy(self)
-        other.datafit = self.datafit.augmented(table, width)
+        other.datafit = AugmentedFit(self.datafit, table, width)
         other.traits = other.datafit.traits
         return other
 
@@ -304,7 +304,7 @@ _BY_ROW = {"u", "derivatives", "curvature", "value", "size", "intercept_hessian"
 class PrimalDualPoint(LocalPoint):
     """A point of a loss with a kink, and that of an `augmented` risk, which can bound its gap."""
 
-    def __init__(self, risk: LocalRisk, augmented: LocalPoint) -> None:
+    def __init__(self, risk: LocalRisk, augmented: Point) -> None:
         shared = {name: getattr(augmented, name) for name in ("product", "u", "derivatives")}
         super().__init__(risk, augmented.w, **shared)
         self.augmented = augmented

@@ -134,6 +134,8 @@ def _was_diverging(run: Run, start: Array, found: Certificate) -> bool:
     # A first pass at the method's own step only fills its table, and may well go uphill.
     if run.state.passes <= 1 and run.solver.options.step == "auto":
         return False
+    if not problem.risk.traits.smooth:  # so may any step, until the dual point is nearly right
+        return False
     return is_worse(problem, found) and not found.fun <= problem.objective(
         problem.risk.evaluate(start)
     )

@@ -6,15 +6,16 @@ from itertools import islice
 
 import numpy as np
 
-from sagopt._arrays import Array, column_dots
+from sagopt._arrays import EPS, Array, column_dots
+from sagopt._datafit.kinked import KinkedFit
 from sagopt._input.options import check_options
 from sagopt._linalg.cg import conjugate_gradients
 from sagopt._penalty.elastic_net import ElasticNet
 from sagopt._problem.intercept import profile_intercept
-from sagopt._problem.local import LocalPoint
+from sagopt._problem.local import LocalPoint, PrimalDualPoint
 from sagopt._problem.problem import Layout, Problem
 from sagopt._problem.risk import LinearRisk, Means, Point
-from sagopt._run.policy import advance, begin, is_stalled, newton_method
+from sagopt._run.policy import Run, advance, begin, is_stalled, newton_method
 from sagopt._solvers.base import Outcome
 
 
@@ -25,6 +26,9 @@ def with_null_model(risk: LinearRisk, penalty: ElasticNet, layout: Layout) -> Pr
         w[-1] = constant[-1]
         w[-1] -= 0.0 if penalty.allows_zero else column_dots(risk.columns.means, w[:-1])
     null = profile_intercept(risk.evaluate(w, risk.first_radius))
+    if isinstance(null, LocalPoint) and isinstance(fit := null.risk.datafit, KinkedFit):
+        under = null.risk.augmented(null.derivatives, fit.narrow)  # so as to land on the kink
+        null = PrimalDualPoint(null.risk, profile_intercept(under.evaluate(null.w)))
     if not (risk.columns.fit_intercept or null.size < 1e100):
         null = _levelled(risk, penalty, null, constant[-1] + risk.mean_offset)
     problem = Problem(risk, penalty, null, layout)
@@ -65,6 +69,13 @@ def _squares_gradient(point: LocalPoint, level: Array | None) -> Means:
     return {"gradient": risk.design.rmatvec(risk.datafit.weighted(residuals)) / risk.n}
 
 
+def _is_exact(run: Run) -> bool:
+    """Whether a step that gained nothing shows that there is nothing to gain."""
+    if run.solver.problem.risk.traits.smooth:
+        return not run.state.ill_conditioned
+    return bool(run.state.estimate <= 100 * EPS * abs(run.solver.problem.null.value))
+
+
 def _fit_unpenalised(problem: Problem, penalty: ElasticNet) -> Problem:
     """The problem whose null model fits the unpenalised columns, with the others held by bounds."""
     null, free = problem.null, penalty.factors == 0
@@ -74,8 +85,7 @@ def _fit_unpenalised(problem: Problem, penalty: ElasticNet) -> Problem:
     run = begin(held, options, None, newton_method(held, options))
     for _ in range(100):  # to rounding, unless these columns alone separate the data
         advance(run)
-        is_idle = run.outcome == Outcome.NO_PROGRESS and problem.risk.traits.smooth
-        if (is_idle and not run.state.ill_conditioned) or is_stalled(run):
+        if is_stalled(run) or (run.outcome == Outcome.NO_PROGRESS and _is_exact(run)):
             break
     fitted = run.solver.point(run.state)
     if problem.risk.traits.smooth:

@@ -248,8 +248,7 @@ def minimize_smooth(
     run = begin(problem, options, None, best_subproblem(problem, options))
     for _ in range(100):
         advance(run)
-        is_idle = run.outcome == Outcome.NO_PROGRESS and not run.state.ill_conditioned
-        if is_idle or is_stalled(run) or is_enough(run.solver.point(run.state)):
+        if is_stalled(run) or is_enough(run.solver.point(run.state)):
             break
     return run.solver.point(run.state)
 

@@ -45,10 +45,11 @@ def _ending(status: Status, solver: Solver[Any], found: Certificate, nit: int) -
                 where += f" in {problem.layout.name(found.separating)}"
             is_partly = {"penalty_factor", "bounds"} & set(problem.penalty.options)
             cure = "Penalise or bound those columns" if is_partly else "Set l2 > 0"
-            return (
-                f"No minimiser exists: the objective keeps falling as {where} grows, as it does "
-                f"when classes are separable or a group has only zero counts. {cure}."
-            )
+            case = "as it does when classes are separable or a group has only zero counts"
+            if isinstance(problem.risk, LinearRisk) and problem.risk.loss.cox:
+                case = "a monotone likelihood, as when a group has no events or has all the first"
+            cause = f"the objective keeps falling as {where} grows, {case}"
+            return f"No minimiser exists: {cause}. {cure}."
         case Status.STALLED:
             cure = _rounding(problem, found) or " Raise tol or l2."
             if isinstance(problem.risk, LinearRisk) and problem.risk.loss.needs_audit:

@@ -84,20 +84,30 @@ class Multipliers(Solver[MultiplierState]):
         def is_enough(point: Point) -> bool:
             outer, inner = errors(point)
             decrease = problem.null_value - relaxed.objective(point)
-            return inner <= max(INEXACT * outer, self.options.tol / 4 * decrease)
+            allowed = max(INEXACT * outer, self.options.tol / 4 * decrease)
+            return inner <= allowed and not state.idle_steps  # or the estimate may be to blame
 
         point = self.minimize(relaxed, replace(self.options, fits=1), is_enough)
         assert isinstance(point, LocalPoint)
         if not math.isfinite(point.size):
             return Outcome.STUCK
         outer, inner = errors(point)
-        if outer > inner and not outer < QUICK * state.estimate < math.inf:
-            state.width = max(state.width / NARROWER, self.fit.narrow)
+        is_narrowing = self._adapt_width(state, outer, max(inner, 1e3 * EPS * abs(point.value)))
         state.w, state.table, state.estimate = point.w, point.derivatives, outer + inner
         state.point = PrimalDualPoint(self.risk, point)
-        state.idle_steps += 1
+        state.idle_steps += not is_narrowing
         if EPS * abs(point.value) < state.estimate < 0.9 * state.least_estimate:
             state.idle_steps, state.least_estimate = 0, state.estimate
         if state.idle_steps >= PATIENCE:
             return Outcome.STUCK
         return Outcome.NO_PROGRESS if state.idle_steps else Outcome.PROGRESS
+
+    def _adapt_width(self, state: MultiplierState, outer: float, rest: float) -> bool:
+        """Whether it is narrowed. `rest` is the gap for which the multipliers are not to blame."""
+        before = state.width
+        if outer <= rest and state.idle_steps:  # the derivatives' rounding falls as the width grows
+            state.width = min(before * NARROWER**2, self.fit.wide)
+        elif outer > rest and not outer < QUICK * state.estimate < math.inf:
+            factor = NARROWER**2 if outer > state.estimate / 2 else NARROWER
+            state.width = max(before / factor, self.fit.narrowest)
+        return state.width < before

@@ -104,6 +104,9 @@ class LinearModel(TunesLoss, ABC):
         """y for `fit`, after noting whatever an array would lose."""
         return y
 
+    def _conclude(self, data: Data) -> None:
+        """Learn whatever else needs both the fitted model and its rows."""
+
     def _thetas(self) -> list[Any]:
         """What the loss learnt in each problem, or None for each."""
         if not hasattr(self, "theta_"):
@@ -241,6 +244,7 @@ class LinearModel(TunesLoss, ABC):
                         results[-1].state = None  # it holds numbers for every row
                         bar.update()
         self._adopt(results)
+        self._conclude(data)
         _convergence.warn(messages, count)
         return results
 

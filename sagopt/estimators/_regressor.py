@@ -80,13 +80,11 @@ class _Regressor(RegressorMixin, LinearModel):
         y, self._strata = check_survival(y)
         return y
 
-    def _solve(self, data: Data, *arguments: Any, **changes: Any) -> list[Any]:
-        results = super()._solve(data, *arguments, **changes)
+    def _conclude(self, data: Data) -> None:
         if isinstance(self.loss_, Cox):
             fit = cox_fit(resolve(self.loss_), data.y, data.weights)
             self._baseline = Baseline.of(fit, self._scores_of(data), self._strata)
             self.event_times_ = np.unique(self._baseline.times)
-        return results
 
     @property
     def _target_columns(self) -> int:

@@ -43,7 +43,8 @@ def test_the_battery_covers_every_registered_loss_and_exported_class():
         for name in sagopt.available_losses()
         if type(sagopt.get_loss(name)).__module__.startswith("sagopt.losses._builtin")
     }
-    assert set(built_in) == {*REGISTERED, *FAMILIES}  # the families have test_families.py
+    others = {"hinge", "quantile", "ordinal", "cox"}  # these have tests/datafit
+    assert set(built_in) == {*REGISTERED, *FAMILIES, *others}  # the families have test_families.py
     assert set(built_in.values()) == {getattr(losses, kind) for kind in losses.__all__}
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from exact_losses import LOSSES
+from exact_other_losses import OTHERS
 from exact_reference import Reference, precise
 from scipy import optimize, special, stats
 
@@ -12,7 +13,7 @@ PLAIN = {"l2": 0.0, "l1": 0.0, "fit_intercept": True}
 
 
 def test_every_built_in_loss_has_an_entry():
-    assert set(sagopt.available_losses()) <= set(LOSSES)
+    assert set(sagopt.available_losses()) <= {*LOSSES, *OTHERS}
 
 
 @pytest.mark.parametrize(

@@ -61,6 +61,11 @@ class KinkReference(BarrierReference):
             {"hinge": -self.y / 2, "quantile": 0, "pinball": 0.375}[loss] + 0 * self.y
         )
 
+    @cached_property
+    def resolution(self):
+        terms = abs(self.A) @ abs(self.best[:, 0]) + abs(self.targets) + abs(self.offset[:, 0])
+        return 32 * np.finfo(float).eps * float(self.shares[:, 0] @ terms)
+
     has_minimiser = True
 
     def risk(self, w, mu=None):

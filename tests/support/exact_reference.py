@@ -37,6 +37,7 @@ def product(left, right):
 class Reference:
     """A point w has a row for each column of X, then one for the intercept, and K columns."""
 
+    resolution = 0.0  # of the objective, if rounding a prediction changes it in the first order
     thetas = 0  # the last columns, which stand for parameters of the loss
 
     def __init__(

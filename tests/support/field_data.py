@@ -57,3 +57,12 @@ class OwnPoisson:
 
     def derivative(self, u, y):
         return np.exp(u) - y
+
+
+def trial(n=150, seed=0, ties=True):
+    """X, and y with the columns time, event and stratum."""
+    X, u, _ = survey("squared", n, seed)
+    rng = np.random.default_rng(seed)
+    strata = rng.integers(3, size=n)
+    time = rng.exponential(np.exp(0.4 * strata - (u - 100) / 2)) * 36.5
+    return X, np.c_[np.ceil(time / 7) if ties else time, rng.random(n) < 0.7, strata]
