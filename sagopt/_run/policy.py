@@ -163,6 +163,8 @@ def _point_saga_is_beaten(run: Run) -> bool:
     if len(recent) <= FIRST_WINDOW or not recent[-1] > 0:
         return _has_failed(run)
     cost = subproblem_costs(problem, options, SLOW)[best_subproblem(problem, options, costs.HARD)]
+    if not problem.risk.traits.smooth and run.state.passes < cost / 3:
+        return _has_failed(run)  # it gains in bursts, as rows settle on their kinks
     return math.log10(recent[0] / recent[-1]) * cost < 10 * (len(recent) - 1)
 
 

@@ -42,7 +42,7 @@ class MultiplierState(SolverState):
 class Multipliers(Solver[MultiplierState]):
     name = method = "multipliers"
     members = ("w", "table")
-    check_every = 5
+    check_every = 3
 
     def __init__(self, problem: Problem, options: Options, minimize: Minimizer) -> None:
         super().__init__(problem, options)
@@ -76,6 +76,8 @@ class Multipliers(Solver[MultiplierState]):
         problem, risk = self.problem, self.risk.augmented(state.table, state.width)
         relaxed = Problem(risk, problem.penalty, risk.evaluate(state.w), constant=problem.constant)
 
+        target = self.options.tol * max(problem.null_value - relaxed.null_value, 0.0)
+
         def errors(point: Point) -> tuple[float, float]:
             """The gap's two parts: from the multipliers, and from minimising inexactly."""
             assert isinstance(point, LocalPoint)
@@ -83,8 +85,7 @@ class Multipliers(Solver[MultiplierState]):
 
         def is_enough(point: Point) -> bool:
             outer, inner = errors(point)
-            decrease = problem.null_value - relaxed.objective(point)
-            allowed = max(INEXACT * outer, self.options.tol / 4 * decrease)
+            allowed = INEXACT * max(outer, INEXACT * target)
             return inner <= allowed and not state.idle_steps  # or the estimate may be to blame
 
         point = self.minimize(relaxed, replace(self.options, fits=1), is_enough)
@@ -92,7 +93,7 @@ class Multipliers(Solver[MultiplierState]):
         if not math.isfinite(point.size):
             return Outcome.STUCK
         outer, inner = errors(point)
-        is_narrowing = self._adapt_width(state, outer, max(inner, 1e3 * EPS * abs(point.value)))
+        is_narrowing = self._adapt_width(state, outer, max(inner, target / 4, 1e3 * EPS * abs(point.value)))
         state.w, state.table, state.estimate = point.w, point.derivatives, outer + inner
         state.point = PrimalDualPoint(self.risk, point)
         state.idle_steps += not is_narrowing
@@ -103,7 +104,7 @@ class Multipliers(Solver[MultiplierState]):
         return Outcome.NO_PROGRESS if state.idle_steps else Outcome.PROGRESS
 
     def _adapt_width(self, state: MultiplierState, outer: float, rest: float) -> bool:
-        """Whether it is narrowed. `rest` is the gap for which the multipliers are not to blame."""
+        """Whether it is narrowed. An `outer` gap under `rest` is not worth lowering."""
         before = state.width
         if outer <= rest and state.idle_steps:  # the derivatives' rounding falls as the width grows
             state.width = min(before * NARROWER**2, self.fit.wide)
