@@ -4,7 +4,8 @@ VENV ?= .venv
 SYSTEM_PYTHON ?= python3
 PYTHON := $(VENV)/bin/python
 INSTALL := $(PYTHON) -m pip install --quiet --disable-pip-version-check
-LINTERS := "ruff==0.17.*" "cython-lint==0.22.*" "mypy==2.5.*"
+RUFF := "ruff==0.17.*" # it also lays out the signatures on the site
+LINTERS := $(RUFF) "cython-lint==0.22.*" "mypy==2.5.*"
 CYTHON := $(wildcard sagopt/_kernels/*.pyx sagopt/_kernels/*.pxi)
 BUILD_INPUTS := pyproject.toml setup.py $(CYTHON) $(wildcard sagopt/_kernels/*.h)
 
@@ -13,15 +14,15 @@ export CFLAGS ?= -g0
 
 .PHONY: demo install test lint docs notebooks test-notebooks test-browser race clean
 
-# make demo DATA=file fits a file in LIBSVM format.
+# make demo DATA=file runs the race on a file in LIBSVM format.
 demo: $(VENV)/.demo
 	$(PYTHON) docs/examples/demo.py $(if $(DATA),"$(DATA)")
 
 install: $(VENV)/.installed
 
-# make test PYTEST_ARGS="-n 2 -k losses" passes options to pytest.
+# make test PYTEST_ARGS="-k losses" passes options to pytest. Each core runs tests, on one thread.
 test: install
-	$(PYTHON) -m pytest -q $(PYTEST_ARGS)
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest -q -n auto --maxprocesses 8 $(PYTEST_ARGS)
 
 lint: install $(VENV)/.linters
 	$(PYTHON) -m ruff check .
@@ -29,8 +30,9 @@ lint: install $(VENV)/.linters
 	PATH="$(abspath $(VENV))/bin:$$PATH" cython-lint $(CYTHON)
 	$(PYTHON) -m mypy
 
-docs: install
-	$(PYTHON) -m mkdocs build --strict
+# The site reads the source without importing it, so nothing is compiled.
+docs: $(VENV)/.docs
+	$(PYTHON) docs/tools/build.py
 
 notebooks: install
 	$(PYTHON) docs/tools/notebooks.py build/notebooks
@@ -39,7 +41,7 @@ test-notebooks: install
 	$(PYTHON) -m pytest -q tests/docs/in_jupyter.py
 
 # Needs Chromium: the command `chromium`, or the path in CHROMIUM.
-test-browser: docs $(VENV)/.playwright
+test-browser: install docs $(VENV)/.playwright
 	$(PYTHON) -m pytest -q tests/docs/in_browser.py
 
 # make race DATA=folder reruns the race on real data; see docs/performance.md.
@@ -57,12 +59,18 @@ $(VENV)/pyvenv.cfg:
 	$(SYSTEM_PYTHON) -m venv $(VENV)
 
 $(VENV)/.demo: $(BUILD_INPUTS) | $(VENV)/pyvenv.cfg
+	@echo "Installing sagopt and compiling its kernels. This takes a minute or two, once."
 	$(INSTALL) --editable ".[sklearn]"
 	touch $@
 
 $(VENV)/.installed: $(BUILD_INPUTS) | $(VENV)/pyvenv.cfg
-	$(INSTALL) --editable ".[test,docs]"
+	@echo "Installing what the tests need, and compiling the kernels. This takes a few minutes, once."
+	$(INSTALL) --editable ".[test]"
 	touch $@ $(VENV)/.demo
+
+$(VENV)/.docs: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(INSTALL) $(shell sed -n 's/^docs = //p' pyproject.toml | sed 's/[][]//g; s/, / /g') $(RUFF)
+	touch $@
 
 $(VENV)/.linters: Makefile | $(VENV)/pyvenv.cfg
 	$(INSTALL) $(LINTERS)

@@ -1,3 +1,4 @@
+# Zensical builds the site from this file. Run `make docs`.
 site_name: sagopt
 site_description: Stochastic Average Gradient solvers for linear models and finite sums
 
@@ -5,12 +6,17 @@ use_directory_urls: false # so that links work when the pages are opened as file
 
 nav:
   - index.md
+  - getting-started.md
+  - Walk-throughs:
+      - walkthroughs/coefficients.md
+      - walkthroughs/lasso.md
+      - walkthroughs/own-loss.md
   - Manual:
-      - getting-started.md
       - inputs.md
-      - methods.md
       - losses.md
       - penalties.md
+      - inference.md
+      - methods.md
       - estimators.md
       - switching.md
       - finite-sums.md
@@ -18,11 +24,11 @@ nav:
       - dask.md
       - gpu.md
       - troubleshooting.md
-  - Lessons:
+  - Course:
       - lessons/index.md
       - lessons/playground.md
       - lessons/0-smooth-and-convex.md
-      - lessons/1-why-sg-stalls.md
+      - lessons/1-why-sgd-stalls.md
       - lessons/2-two-functions.md
       - lessons/3-bounds.md
       - lessons/4-step-sizes.md
@@ -33,26 +39,30 @@ nav:
       - lessons/9-implicit-and-newton.md
       - lessons/10-when-to-stop.md
       - lessons/11-real-data.md
+      - lessons/12-large-and-sparse.md
+      - lessons/glossary.md
   - The paper:
       - theory.md
       - textbook.md
       - experiments.md
-  - Reference:
+  - How it works:
       - performance.md
       - certificate.md
+      - internals.md
       - architecture.md
-      - api.md
+  - API:
+      - api/solving.md
+      - api/losses.md
+      - api/estimators.md
+      - api/theory.md
+      - api/textbook.md
+      - api/experiments.md
 
 theme:
-  name: material
   font: false
   features:
     - content.code.copy
     - navigation.footer
-    - toc.integrate
-
-exclude_docs: |
-  tools/
 
 validation:
   anchors: warn
@@ -70,9 +80,6 @@ markdown_extensions:
 extra_css:
   - assets/site.css
 
-hooks:
-  - docs/tools/formulas.py
-
 plugins:
   - search
   - mkdocstrings:
@@ -85,8 +92,10 @@ plugins:
               per_style_options:
                 google:
                   returns_multiple_items: false
-            heading_level: 3
+            docstring_section_style: list
+            heading_level: 2
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            show_source: false
             show_root_heading: true

@@ -1,5 +1,8 @@
 """Fast, certified Stochastic Average Gradient solvers."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from sagopt import losses
 from sagopt._finite_sum import minimize_sum
 from sagopt._path import Path, minimize_path
@@ -30,3 +33,10 @@ __all__ = [
     "register_loss",
     "unregister_loss",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """These subpackages are imported when first used, since some need optional dependencies."""
+    if name in ("estimators", "experiments", "textbook", "theory"):
+        return _importlib.import_module(f"sagopt.{name}")
+    raise AttributeError(f"module 'sagopt' has no attribute {name!r}")

@@ -1,5 +1,7 @@
 """The front door for sums that are not linear models."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any
@@ -9,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from sagopt._arrays import Array
+from sagopt._hints import with_hints
 from sagopt._input.numbers import as_finite
 from sagopt._input.options import check_options
 from sagopt._input.problem import check_start
@@ -23,6 +26,7 @@ from sagopt._solvers.sum_sag import SumSag
 from sagopt._state import State
 
 
+@with_hints
 def minimize_sum(
     gradient: Callable[[int, Array], ArrayLike],
     x0: ArrayLike,
@@ -61,6 +65,12 @@ def minimize_sum(
         method: "auto" and "sag" are the same here.
         batch_size: Terms are grouped into fixed batches of this many consecutive ones, and one
             gradient is stored for each batch. An array as `sampling` then numbers batches.
+
+    Examples:
+        >>> points = np.array([1.0, 2.0, 6.0])
+        >>> result = sagopt.minimize_sum(lambda i, x: x - points[i], [0.0], 3, rng=0)
+        >>> print(result.x.round(3))
+        [3.]
     """
     started = perf_counter()
     options = check_options(

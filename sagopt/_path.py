@@ -1,5 +1,7 @@
 """Solve for a sequence of penalties."""
 
+from __future__ import annotations
+
 from inspect import signature
 from time import perf_counter
 from typing import Any
@@ -9,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from sagopt._arrays import Array
+from sagopt._hints import hint
 from sagopt._inference.deviance import null_risk, saturated_risk, share_explained
 from sagopt._input.options import check_options
 from sagopt._input.problem import check_start
@@ -91,7 +94,14 @@ def minimize_path(
 
     Returns:
         One result for each penalty, in the order given, with its `l2` and `l1` added, and
-        `explained`: the share of the loss that it removes, from x = 0 to the saturated model.
+        `explained`: the fraction of the loss that it removes, from x = 0 to the saturated model.
+
+    Examples:
+        >>> X, y = [[1, 0], [0, 1]], [4, 1]
+        >>> path = sagopt.minimize_path(X, y, "squared", l2=0, l1=[1, 0.25])
+        >>> print(path.coefs.round(3))
+        [[2.  0. ]
+         [3.5 0.5]]
     """
     automatic = isinstance(l1, str) and check_name(l1, "l1", ["auto"], "numbers")
     tie = None if l1_ratio is None else check_l1_ratio(l1_ratio)
@@ -103,7 +113,8 @@ def minimize_path(
     if options.get("state") is not None:
         raise ValueError("minimize_path cannot take a state, which belongs to one penalty. Use x0.")
     if unknown := sorted(options.keys() - signature(check_options).parameters.keys()):
-        raise TypeError(f"minimize_path() got an unexpected keyword argument {unknown[0]!r}")
+        found = hint(unknown, ()) or repr(unknown[0])
+        raise TypeError(f"minimize_path() got an unexpected keyword argument {found}")
     checked = check_options(**options)
     with open_pool(X, n_threads, checked) as pool, np.errstate(all="ignore"):
         started = perf_counter()

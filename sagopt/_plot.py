@@ -29,6 +29,11 @@ def plot_path(results: Iterable[OptimizeResult], ax: "Axes | None" = None) -> "A
 
     Returns:
         The axes.
+
+    Examples:
+        >>> path = sagopt.minimize_path([[1, 0], [0, 1]], [4, 1], "squared", l1="auto")
+        >>> [line.get_label() for line in sagopt.plot_path(path).lines]
+        ['x[0]', 'x[1]']
     """
     path = list(results)
     if not path or not all(hasattr(result, "l2") and hasattr(result, "l1") for result in path):

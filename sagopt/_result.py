@@ -40,6 +40,12 @@ class Status(IntEnum):
     STALLED = 6
     """Rounding error, or a fault in the loss, prevents progress to the tolerance."""
 
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, form: str) -> str:
+        return int.__format__(self, form) if form else self.name
+
 
 class Deferred(partial[Any]):
     """A field of a result that is worked out when it is first read."""

@@ -1,5 +1,7 @@
 """The state of a run, and its file. docs/checkpoints.md describes the format."""
 
+from __future__ import annotations
+
 import errno
 import json
 import os
@@ -54,7 +56,7 @@ class State:
         _sync_folder(target.parent)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "State":
+    def load(cls, path: str | os.PathLike[str]) -> State:
         """Read a saved state. Raises ValueError if the file is damaged or from a newer release."""
         damaged = ValueError(
             f"{os.fspath(path)} is not a sagopt state file, or it is damaged or cut short. "

@@ -1,5 +1,7 @@
 """The front door: check, choose, run, report."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any
@@ -8,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from sagopt._hints import with_hints
 from sagopt._input.options import check_options
 from sagopt._input.problem import check_start
 from sagopt._run.loop import finish
@@ -19,6 +22,7 @@ from sagopt._state import State
 __all__ = ["minimize"]
 
 
+@with_hints
 def minimize(
     X: Any,
     y: ArrayLike,
@@ -54,7 +58,8 @@ def minimize(
 
     With weights w_i that sum to S, the objective is
 
-        g(x, b) = (1/S) sum_i w_i loss(a_i.x + b + offset_i, y_i) + (l2/2) |x|^2 + l1 |x|_1
+        g(x, b) = (1/S) sum_i w_i loss(a_i.x + b + offset_i, y_i)
+                  + (l2/2) |x|^2 + l1 |x|_1
 
     Args:
         X: The rows a_i: an array, a SciPy sparse matrix, a data frame, a Dask array, or a
@@ -91,13 +96,13 @@ def minimize(
         batch_size: The rows in one step.
         x0: Where to start, shaped like the result's `x`.
         state: An earlier run's `state`, to continue it exactly. It replaces `x0` and `rng`.
-        tol: Stop once `gap` is at most `tol` times the fall in g from the null model, which has
+        tol: Stop once `gap` is at most `tol` times the decrease in g from the null model, which has
             x = 0, or from the best constant if that is less. With 0, run `max_passes` passes.
         max_passes: The most passes of updates in this call.
         rng: A seed or a `numpy.random.Generator`.
         callback: Called after each pass with `x`, `intercept`, `nit`, `n_passes` and `state`.
             It may raise `StopIteration`.
-        history: Record `passes`, `objective` and `seconds` after each pass.
+        history: Record `passes`, `objective`, `seconds` and any `gap` after each pass.
         progress: Show a tqdm progress bar.
         n_threads: None uses the available cores, up to OMP_NUM_THREADS and BLAS's own limit. On
             Dask data it counts the threads of one task, and None means 1.
@@ -113,6 +118,12 @@ def minimize(
 
     Warns:
         ConvergenceWarning: If the run ends short of `tol`.
+
+    Examples:
+        >>> X, y = [[0], [1], [2], [3]], [1, 3, 5, 7]
+        >>> result = sagopt.minimize(X, y, "squared", l2=0, fit_intercept=True)
+        >>> print(result.status, result.x.round(3), round(result.intercept, 3))
+        CONVERGED [2.] 1.0
     """
     started = perf_counter()
     options = check_options(

@@ -7,7 +7,8 @@ VERSIONS = import sys, numpy, scipy; print(sys.version, numpy.__version__, scipy
 OLDEST_PINS = $(shell sed -n 's/^dependencies = //p' pyproject.toml | tr -d '][",' | sed 's/>=/==/g')
 SANITIZERS = -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
 SANITIZED_TESTS = tests/input tests/test_state.py tests/problem/test_hard_problems.py \
-	tests/kernels tests/solvers tests/run/test_choose.py
+	tests/kernels tests/solvers tests/run/test_choose.py tests/run/test_paths.py tests/linalg \
+	tests/design tests/datafit
 CLANG_TESTS = tests/kernels/test_vectors.py tests/kernels/test_products.py tests/test_minimize.py
 
 .PHONY: test-clang sanitize test-oldest test-newest test-huge fuzz state-fixtures
@@ -61,7 +62,7 @@ test-huge: install
 # Fresh examples each time, and fifty times as many as `make test` tries.
 fuzz: install
 	$(PYTHON) -m pytest -q --hypothesis-profile=thorough \
-		$(or $(TESTS),tests/input/test_fuzz.py tests/problem/test_promise.py)
+		$(or $(TESTS),tests/input/test_fuzz.py tests/certify/test_promise.py)
 
 # Only for a version of the state file that is not yet released.
 state-fixtures: install

@@ -4,7 +4,7 @@
 const playground = { seed: 1, start: [-3, 1.6], passes: 40, run: null };
 
 (() => {
-  const COLOURS = { SG: "#1f77b4", FG: "#555555", SAG: "#d62728" };
+  const COLOURS = { SG: "#1f77b4", FG: "#7f7f7f", SAG: "#d62728" };
   const UNIT = 50; // the plane's pixels for a length of one
   const DECADES = [-12, 3];
   const part = (id) => document.getElementById(id);
@@ -30,9 +30,9 @@ const playground = { seed: 1, start: [-3, 1.6], passes: 40, run: null };
       svg += spot(points.at(-1), 4, COLOURS[method]);
     }
     const x = run.paths.SAG[k];
-    const pull = (y, style) => line([at(x), at([x[0] - y[0], x[1] - y[1]])], style);
-    for (const y of run.tables[k]) svg += pull(y, 'stroke="#e69f00" stroke-width="1.5"');
-    svg += pull(run.directions[k], 'stroke="black" stroke-width="3"');
+    const arrow = (y, style) => line([at(x), at([x[0] - y[0], x[1] - y[1]])], style);
+    for (const y of run.tables[k]) svg += arrow(y, 'stroke="#e69f00" stroke-width="1.5"');
+    svg += arrow(run.directions[k], 'stroke="black" stroke-width="3"');
     part("plane").innerHTML = svg + text(0, 5, "+") + spot(at(run.paths.SAG[0]), 6, "black");
   }
 

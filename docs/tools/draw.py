@@ -1,4 +1,4 @@
-"""Run the lessons and the page on penalties, and refresh their figures and printed output.
+"""Run the pages' code, and refresh their figures and printed output.
 
 python docs/tools/draw.py [PAGE.md ...]
 """
@@ -7,49 +7,63 @@ import contextlib
 import io
 import re
 import sys
+import tempfile
 from pathlib import Path
+from types import ModuleType
+from unittest import mock
 
 import matplotlib.pyplot as plt
-from notebooks import LESSONS
 from PIL import Image
 
-BLOCK = re.compile(r"^(```python\n(.*?)^```\n)(\n```output\n.*?^```\n)?", re.MULTILINE | re.DOTALL)
-FIGURE = re.compile(r"\]\(figures/(.*?\.png)\)")
+ROOT = Path(__file__).resolve().parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+BLOCK = re.compile(
+    r"^(```python\n(.*?)^```\n)(?:\n```output\n(.*?)^```\n)?", re.MULTILINE | re.DOTALL
+)
+FIGURE = re.compile(r"^!\[.*\]\((.*\.png)\)", re.MULTILINE)
 DPI = 220  # a figure fills a projector's 1920 pixels
 
 
+def run(page):
+    """Yield each block of code and what it printed. Its figure, if it drew one, is still open.
+
+    As in an interactive session, pickle finds the page's classes and workers rerun nothing.
+    """
+    text, main = page.read_text("utf-8"), ModuleType("__main__")
+    sys.modules["__main__"], caller = main, sys.modules["__main__"]
+    try:
+        for block in BLOCK.finditer(text):
+            code = "\n" * text.count("\n", 0, block.start(2)) + block[2]  # for the line numbers
+            with (
+                contextlib.redirect_stdout(io.StringIO()) as printed,
+                mock.patch.object(plt, "show"),
+            ):
+                exec(compile(code, str(page), "exec"), vars(main))
+            yield block, printed.getvalue()
+            plt.close("all")
+    finally:
+        sys.modules["__main__"] = caller
+
+
 def refresh(page):
-    text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
-
-    def run(block):
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
-            exec(compile(block[2], page.name, "exec"), namespace)
-        if plt.get_fignums():
-            save(FIGURE.search(text, block.end())[1])
-        if printed.getvalue() and page in LESSONS:
-            return f"{block[1]}\n```output\n{printed.getvalue()}```\n"
-        return block[1] if page in LESSONS else block[0]
-
-    with contextlib.chdir(page.parent / "figures"):
-        page.write_text(BLOCK.sub(run, text), "utf-8")
+    text, fresh = page.read_text("utf-8"), []
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for block, printed in run(page):
+            fresh.append(block[1] + f"\n```output\n{printed}```\n" * bool(printed))
+            if plt.get_fignums():
+                save(page.parent / FIGURE.search(text, block.end())[1])
+    page.write_text(BLOCK.sub(lambda _: fresh.pop(0), text), "utf-8")
 
 
-def save(name):
-    plt.savefig(name, dpi=DPI)
-    plt.close("all")
-    with Image.open(name) as image:  # a palette makes the file several times smaller
+def save(path):
+    plt.savefig(path, dpi=DPI)
+    with Image.open(path) as image:  # a palette makes the file several times smaller
         small = image.convert("RGB").quantize(dither=Image.Dither.NONE)
-    small.save(name, optimize=True)
-
-
-def main():
-    plt.switch_backend("Agg")
-    plt.show = lambda: None
-    pages = [Path(name).resolve() for name in sys.argv[1:]]
-    for page in pages or [*LESSONS, LESSONS[0].parents[1] / "penalties.md"]:
-        print(page.name)
-        refresh(page)
+    small.save(path, optimize=True)
 
 
 if __name__ == "__main__":
-    main()
+    plt.switch_backend("Agg")
+    for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
+        print(page.name)
+        refresh(page)

@@ -3,6 +3,7 @@
 python docs/tools/notebooks.py FOLDER
 
 In a lesson, an exercise is a block of code to fill in, a folded solution, and a check.
+Plotting code is folded too.
 """
 
 import argparse
@@ -21,6 +22,10 @@ EXERCISE = re.compile(
     r"(?P<check>^```python\n# Check\n.*?)^```\n",
     re.MULTILINE | re.DOTALL,
 )
+PLOTTING = re.compile(
+    r"<details markdown>\s*<summary>Plotting code</summary>\s*```python\n(.*?^```\n)\s*</details>",
+    re.MULTILINE | re.DOTALL,
+)
 OUTPUT = re.compile(r"^```output\n(.*?)^```\n", re.MULTILINE | re.DOTALL)
 FIGURE = re.compile(r"^!\[.*\n", re.MULTILINE)
 LOCAL_LINK = re.compile(r"\[([^\]\[]+)\]\(([^():]+)\.md(?:#[\w-]+)?\)")
@@ -36,12 +41,16 @@ def notebook(page, solved):
         beside = page.with_name(f"{Path(found[2]).name}.md") in LESSONS and "/" not in found[2]
         return f"[{found[1]}]({found[2]}.ipynb)" if beside else found[1]
 
-    text = EXERCISE.sub(exercise, page.read_text("utf-8"))
+    text = PLOTTING.sub(r"```python\n# Plotting code\n\1", page.read_text("utf-8"))
+    text = EXERCISE.sub(exercise, text)
     if "<details" in text:
         raise ValueError(f"{page.name} has a solution that is not between a blank and a check.")
     text = LOCAL_LINK.sub(link, FIGURE.sub("", OUTPUT.sub("", text)))
     book = jupytext.reads(re.sub(r"\n{3,}(?=```python|#+ )", "\n\n", text), fmt="md")
     book.metadata = {"kernelspec": KERNEL}
+    for cell in book.cells:
+        if cell.source.startswith("# Plotting code"):
+            cell.metadata["jupyter"] = {"source_hidden": True}
     return book
 
 

@@ -81,8 +81,8 @@ def finish(run: Run, started: float) -> tuple[Result, Point]:
         status = Status.DIVERGED if _was_diverging(run, start, found) else status
 
     result = _result(status, run, found, nit)
-    result["history"] = None if history is None else history.arrays()
     amend(result, problem, found.point)
+    result["history"] = None if history is None else history.arrays(result.gap)
     result.message += (caveat := missed_level(problem, found.point) if result.success else "")
     if options.covariance:
         add_covariance(result, problem, found.point, options)
@@ -158,18 +158,21 @@ class _History:
 
     def __init__(self, problem: Problem, started: float) -> None:
         self.problem, self.started = problem, started
-        self.entries: list[tuple[float, float, float]] = []
+        self.entries: list[tuple[float, float, float, float]] = []
 
     def record(self, run: Run, found: Certificate | None) -> None:
         problem, now, passes = self.problem, perf_counter(), self.problem.risk.meter.passes
         value = problem.objective(_point(run)) if found is None else found.fun
         value += problem.layout.constant(problem.penalty)
-        self.entries.append((passes, value, now - self.started))
+        self.entries.append(
+            (passes, value, now - self.started, math.nan if found is None else found.gap)
+        )
         self.started += perf_counter() - now
 
-    def arrays(self) -> Result:
-        passes, objective, seconds = np.array(self.entries).T.copy()
-        return Result(passes=passes, objective=objective, seconds=seconds)
+    def arrays(self, last_gap: float) -> Result:
+        passes, objective, seconds, gap = np.array(self.entries).T.copy()
+        gap[-1 if last_gap < math.inf else 0 :] = last_gap  # a faulty loss voids them all
+        return Result(passes=passes, objective=objective, seconds=seconds, gap=gap)
 
 
 def _show(run: Run, bar: Any) -> None:

@@ -93,7 +93,9 @@ class Multipliers(Solver[MultiplierState]):
         if not math.isfinite(point.size):
             return Outcome.STUCK
         outer, inner = errors(point)
-        is_narrowing = self._adapt_width(state, outer, max(inner, target / 4, 1e3 * EPS * abs(point.value)))
+        is_narrowing = self._adapt_width(
+            state, outer, max(inner, target / 4, 1e3 * EPS * abs(point.value))
+        )
         state.w, state.table, state.estimate = point.w, point.derivatives, outer + inner
         state.point = PrimalDualPoint(self.risk, point)
         state.idle_steps += not is_narrowing

@@ -1,11 +1,13 @@
 """What all four estimators share: their options, one fit, and the linear scores."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +20,7 @@ from sklearn.utils.validation import check_is_fitted
 from sagopt import minimize
 from sagopt._arrays import Array
 from sagopt._device.check import check_matrix as check_device_matrix
+from sagopt._hints import with_hints
 from sagopt._input.devices import device_of, to_host
 from sagopt._input.names import Named
 from sagopt._input.numbers import LARGEST, as_finite
@@ -39,6 +42,7 @@ from sagopt.estimators._data import (
 from sagopt.estimators._loss_parameters import TunesLoss
 from sagopt.losses import Multinomial
 
+M = TypeVar("M", bound="LinearModel")
 _OPTIONS = (
     *("method", "step", "sampling", "average", "batch_size", "tol", "max_passes"),
     *("callback", "progress", "n_threads"),
@@ -354,6 +358,14 @@ class OnePenalty(LinearModel):
         estimates, outputs = np.c_[known, theta], outputs if len(errors) > 1 else None
         names = labels(list(self.coef_names_), p, has_intercept, outputs, theta.shape[1])
         return Summary(names, estimates.ravel(), errors.ravel(), self._statistics, level)
+
+
+@dataclass_transform(eq_default=False)
+def estimator(kind: type[M]) -> type[M]:
+    """Make a public estimator of a class whose fields are its parameters."""
+    kind = dataclass(eq=False, repr=False)(kind)
+    kind.__init__ = with_hints(kind.__init__)  # type: ignore[method-assign]
+    return kind
 
 
 def _for_each(penalty: Any, name: str, count: int) -> list[Any]:

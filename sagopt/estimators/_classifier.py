@@ -1,7 +1,9 @@
 """The classifiers."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 from functools import partial
 from typing import Any
 
@@ -14,7 +16,7 @@ from sklearn.utils.metaestimators import available_if
 from sagopt._arrays import Array
 from sagopt._input.tables import declared_order
 from sagopt._input.targets import check_labels, ranking
-from sagopt.estimators._base import LinearModel, OnePenalty
+from sagopt.estimators._base import LinearModel, OnePenalty, estimator
 from sagopt.estimators._chunks import map_rows
 from sagopt.estimators._data import Data
 from sagopt.estimators._labels import (
@@ -37,7 +39,7 @@ from sagopt.losses import Cox, Logistic, Multinomial
 from sagopt.losses._registry import resolve
 
 
-def _defines_probabilities(classifier: "_Classifier") -> bool:
+def _defines_probabilities(classifier: _Classifier) -> bool:
     fitted = hasattr(classifier, "coef_") and hasattr(classifier, "loss_")
     if not has_probabilities(classifier.loss_ if fitted else classifier._find_loss()):
         raise AttributeError(
@@ -161,7 +163,7 @@ class _Classifier(ClassifierMixin, LinearModel):
         return look_up(data.y, self.classes_, self._class_factors, data.weights)
 
 
-@dataclass(eq=False, repr=False)
+@estimator
 class SAGClassifier(_Classifier, OnePenalty):
     """A linear classifier with any loss, and a proof of how well it was fitted.
 
@@ -201,6 +203,11 @@ class SAGClassifier(_Classifier, OnePenalty):
         gap_: A proven bound on how far `objective_` is above its minimum.
         n_iter_: The passes of updates, for each problem.
         loss_: The loss object that was minimised.
+
+    Examples:
+        >>> X, y = [[0], [1], [4], [5]], ["cat", "cat", "dog", "dog"]
+        >>> print(SAGClassifier().fit(X, y).predict([[1.5], [3.5]]))
+        ['cat' 'dog']
     """
 
     loss: Any = "logistic"
@@ -208,7 +215,7 @@ class SAGClassifier(_Classifier, OnePenalty):
     class_weight: Any = None
 
 
-@dataclass(eq=False, repr=False)
+@estimator
 class SAGClassifierCV(_Classifier, PenaltySearch):
     """A `SAGClassifier` that chooses its penalties by cross-validation.
 
@@ -233,6 +240,11 @@ class SAGClassifierCV(_Classifier, PenaltySearch):
         l2s_: The L2 penalties that were tried.
         l1s_: The L1 penalties that were tried.
         scores_: The score for each fold, entry of `l2s_` and entry of `l1s_`.
+
+    Examples:
+        >>> X = np.arange(20.0)[:, None]
+        >>> SAGClassifierCV(l2=[100, 1], cv=2).fit(X, X[:, 0] > 9).l2_
+        1.0
     """
 
     loss: Any = "logistic"

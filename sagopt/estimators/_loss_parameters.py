@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import clone
 
+from sagopt._hints import hint
 from sagopt.estimators._loss_names import CarriesLosses
 from sagopt.losses._jit import Compiled, compiled
 
@@ -29,6 +30,8 @@ class TunesLoss(CarriesLosses):
         """Set parameters. `loss__delta=2` replaces `loss` with a new one that has that delta."""
         names = [name for name in params if name.startswith(PREFIX)]
         changes = {name.removeprefix(PREFIX): params.pop(name) for name in names}
+        if found := hint(params, super().get_params(deep=False)):
+            raise ValueError(f"{type(self).__name__} has no parameter {found}")
         super().set_params(**params)
         if changes and (changed := _with(loss := self._find_loss(), changes)) is not loss:
             self.loss = changed

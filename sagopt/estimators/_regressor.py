@@ -1,7 +1,9 @@
 """The regressors."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 from functools import partial
 from typing import Any
 
@@ -17,7 +19,7 @@ from sagopt._arrays import Array
 from sagopt._input.numbers import as_finite
 from sagopt._input.survival import check_survival
 from sagopt._input.targets import check_numeric_targets, check_total_weight, check_weights
-from sagopt.estimators._base import LinearModel, OnePenalty
+from sagopt.estimators._base import LinearModel, OnePenalty, estimator
 from sagopt.estimators._chunks import gathered, is_dask, map_rows
 from sagopt.estimators._data import Data, check_new_data
 from sagopt.estimators._internals import row_losses
@@ -138,7 +140,7 @@ class _Regressor(RegressorMixin, LinearModel):
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
 
 
-@dataclass(eq=False, repr=False)
+@estimator
 class SAGRegressor(_Regressor, OnePenalty):
     """A linear regressor with any loss, and a proof of how well it was fitted.
 
@@ -175,12 +177,17 @@ class SAGRegressor(_Regressor, OnePenalty):
         gap_: A proven bound on how far `objective_` is above its minimum.
         n_iter_: The passes of updates, for each column of y.
         loss_: The loss object that was minimised.
+
+    Examples:
+        >>> model = SAGRegressor("poisson", l2=0).fit([[0], [1], [2]], [1, 2, 4])
+        >>> print(model.predict([[3]]).round(2))
+        [8.]
     """
 
     loss: Any = "squared"
 
 
-@dataclass(eq=False, repr=False)
+@estimator
 class SAGRegressorCV(_Regressor, PenaltySearch):
     """A `SAGRegressor` that chooses its penalties by cross-validation.
 
@@ -206,6 +213,11 @@ class SAGRegressorCV(_Regressor, PenaltySearch):
         l2s_: The L2 penalties that were tried.
         l1s_: The L1 penalties that were tried.
         scores_: The score for each fold, entry of `l2s_` and entry of `l1s_`.
+
+    Examples:
+        >>> X = np.arange(20.0)[:, None]
+        >>> SAGRegressorCV(l2=[10, 0.1], cv="alo").fit(X, 2 * X[:, 0]).l2_
+        0.1
     """
 
     loss: Any = "squared"

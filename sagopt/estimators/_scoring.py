@@ -39,6 +39,11 @@ def loss_scorer(
 
     Args:
         estimator: One of the four estimators, fitted, or a pipeline or search that ends in one.
+
+    Examples:
+        >>> X, y = [[0], [1], [2], [3]], [1, 0, 3, 8]
+        >>> round(loss_scorer(SAGRegressor("poisson").fit(X, y), X, y), 2)
+        0.79
     """
     model, X = _unwrapped(estimator, X)
     check_is_fitted(model)

@@ -1,5 +1,7 @@
 """The paper's two experiments: logistic regression with lambda = 1/n, from x = 0."""
 
+from __future__ import annotations
+
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping

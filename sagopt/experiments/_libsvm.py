@@ -1,5 +1,7 @@
 """Read a LIBSVM file, however an editor or a shell has encoded it."""
 
+from __future__ import annotations
+
 import bz2
 import codecs
 import gzip

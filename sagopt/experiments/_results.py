@@ -1,5 +1,7 @@
 """What an experiment measured, and its file."""
 
+from __future__ import annotations
+
 import json
 from dataclasses import asdict, dataclass, field
 from os import PathLike
@@ -76,7 +78,7 @@ class Comparison:
         Path(path).write_text(json.dumps(asdict(self), default=np.ndarray.tolist))
 
     @classmethod
-    def load(cls, path: str | PathLike[str]) -> "Comparison":
+    def load(cls, path: str | PathLike[str]) -> Comparison:
         """Read what `save` wrote."""
         saved = json.loads(Path(path).read_text())
         for name, curve in saved["curves"].items():

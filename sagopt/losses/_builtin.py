@@ -1,5 +1,7 @@
 """The built-in losses. The formulas of the scalar ones are in _kernels/families.h."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar

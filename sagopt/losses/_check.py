@@ -1,5 +1,7 @@
 """Check a loss against itself."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -33,6 +35,15 @@ def check_loss(
             default -1 and 1 for a two-class loss, and otherwise a few numbers that the loss's
             `check_targets` accepts.
         predictions: Values of u to try. By default a grid from -30 to 30.
+
+    Examples:
+        >>> class Steep:
+        ...     curvature = 1.0
+        ...     def derivative(self, u, y):
+        ...         return 2 * (u - y)
+        >>> sagopt.check_loss(Steep())
+        Traceback (most recent call last):
+        ValueError: Steep fails at ... slope 2, above the curvature bound 1.
     """
     checked = resolve(loss)
     if checked.multinomial or checked.cox:

@@ -34,6 +34,12 @@ def register_loss(name: str, loss: Any, *, jit: bool = False, overwrite: bool = 
         jit: Compile its methods with Numba. Attributes are frozen at their present values.
             A loss that learns theta is only ever called on arrays, and is left as it is.
         overwrite: Replace a loss that already has this name, instead of raising ValueError.
+
+    Examples:
+        >>> sagopt.register_loss("upper", sagopt.losses.Quantile(0.9))
+        >>> result = sagopt.minimize([[1]] * 5, [1, 2, 3, 4, 5], "upper", l2=0)
+        >>> print(result.x.round(3))
+        [5.]
     """
     if not isinstance(name, str) or not name:
         raise TypeError(f"A loss's name must be a non-empty string, not {name!r}.")

@@ -1,5 +1,7 @@
 """Two methods that followed SAG. Their directions are right on average, and SAG's is not."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from sagopt.textbook._problem import Blocks, Iterates, Problem, Vector

@@ -1,5 +1,7 @@
 """The one loop that runs any textbook method and counts its effective passes."""
 
+from __future__ import annotations
+
 import copy
 import inspect
 import math
@@ -57,6 +59,12 @@ def run(
     Raises:
         ValueError: If the method follows no rows and asks `f` for no derivatives, so that its
             passes cannot be counted. One that follows `blocks` is charged for their rows.
+
+    Examples:
+        >>> f = sagopt.textbook.Problem([[1], [2]], [1, 2], "squared", lam=0)
+        >>> trace = sagopt.textbook.run(sagopt.textbook.fg, f, passes=2, alpha=0.2)
+        >>> print(trace.x.ravel())
+        [0.   0.5  0.75]
     """
     wanted = inspect.signature(method).parameters
     if "blocks" not in wanted and (rows is not None or every is not None):

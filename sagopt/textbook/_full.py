@@ -3,6 +3,8 @@
 Every point at which one of them evaluates g costs a pass, the trials of a line search included.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
 import warnings

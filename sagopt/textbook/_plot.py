@@ -1,5 +1,7 @@
 """Draw iterates on the contours of a problem in the plane."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
@@ -19,8 +21,8 @@ _FIRST = 3  # iterates kept in view, of a run that ends worse than it began
 def plot_iterates(
     f: Problem | Callable[[Vector], float],
     paths: Mapping[str, Trace | ArrayLike],
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw each path on the contours of the objective (extra `plot`).
 
     Args:

@@ -1,5 +1,7 @@
 """The methods that the paper discusses as related work."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -3,6 +3,8 @@
 y is the table of stored gradients, d their sum, and m the number of rows seen so far.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from sagopt.textbook._problem import Blocks, Iterates, Problem, Vector

@@ -1,5 +1,7 @@
 """The stochastic gradient methods that the paper runs against SAG. k counts steps."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from sagopt.textbook._problem import Blocks, Iterates, Problem, Vector

@@ -1,5 +1,7 @@
 """Upper bounds on the expected error after k iterations."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -4,6 +4,8 @@ The appendix writes their quadratic parts with np x np block matrices. Each bloc
 the identity, so three inner products give the same value in O(np).
 """
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,5 +1,7 @@
 """The way to build a problem that checks the propositions' assumptions at once."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from numpy.typing import ArrayLike

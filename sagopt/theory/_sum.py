@@ -1,5 +1,7 @@
 """A linear model as a finite sum: what the methods ask of it, and the proofs' constants."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any
 

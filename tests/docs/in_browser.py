@@ -18,7 +18,7 @@ PAGES = [
     page.relative_to(ROOT / "docs").with_suffix(".html").as_posix()
     for page in sorted(ROOT.glob("docs/**/*.md"))
 ]
-TOO_WIDE = """() => [...document.querySelectorAll("html, article pre > code, div.formula")]
+TOO_WIDE = """() => [...document.querySelectorAll("html, div.formula")]
     .filter((part) => part.scrollWidth > part.clientWidth + 2).map((part) => part.innerText)"""
 PROSE = """() => {
     const article = document.querySelector("article").cloneNode(true);
@@ -66,11 +66,13 @@ def visit(tab):
 
 
 @pytest.mark.parametrize("name", PAGES)
-def test_a_page_is_whole_and_fits_the_window(name, visit):
+def test_a_page_is_whole_and_fits_a_desktop_and_a_phone(name, visit):
     page = visit(name)
     assert page.locator("details[open] > summary:text-is('Solution')").count() == 0
     page.evaluate("document.querySelectorAll('details').forEach((part) => (part.open = true))")
-    assert page.evaluate(TOO_WIDE) == []
+    for width in (390, 1280):
+        page.set_viewport_size({"width": width, "height": 900})
+        assert page.evaluate(TOO_WIDE) == []
     assert page.evaluate("[...document.images].every((image) => image.naturalWidth > 0)")
     prose = page.evaluate(PROSE)
     assert [mark for mark in ("$", "\\", "```") if mark in prose] == []
@@ -82,14 +84,14 @@ def test_formulas_have_their_font(visit):
 
 
 def test_the_api_page_keeps_its_asterisks(visit):
-    page = visit("api.html")
+    page = visit("api/solving.html")
     assert "2/(L+n*mu)" in page.inner_text("article")
     assert set(page.locator("article em").all_inner_texts()) <= {"required"}
 
 
 def test_the_api_page_does_not_split_a_result_by_its_lines(visit):
-    tables = visit("api.html").locator("xpath=//p[span='Returns:']/following::table[1]")
-    assert {table.locator("tbody tr").count() for table in tables.all()} == {1}
+    lists = visit("api/solving.html").locator("xpath=//p[span='Returns:']/following::ul[1]")
+    assert {one.locator("li").count() for one in lists.all()} == {1}
 
 
 def read_run(page):

@@ -1,7 +1,6 @@
 """Run the lessons as `make notebooks` builds them, in a Jupyter kernel: `make test-notebooks`."""
 
 import os
-import re
 import runpy
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import nbformat
 import pytest
 from jupyter_client import KernelManager
 from nbclient import NotebookClient
+from printed import is_as_shown
 
 import sagopt
 
@@ -51,31 +51,22 @@ def execute(cells, kernel):
 
 
 def printed(outputs, stream):
-    return steady("".join(output.text for output in outputs if output.get("name") == stream))
-
-
-def steady(text):
-    """Without the numbers that are mostly rounding error, which differ between machines."""
-    return re.sub(r"[\d.]+e-1[3-9]", "tiny", text)
+    return "".join(output.text for output in outputs if output.get("name") == stream)
 
 
 @each_lesson
 def test_the_solved_notebook_prints_what_the_page_shows_and_blanks_fail(page, built, kernel):
     text, reset = page.read_text("utf-8"), nbformat.v4.new_code_cell("%reset -f")
     outputs = execute([reset, *read(built, "solved", page).cells], kernel)
-    assert (
-        printed(outputs, "stdout")
-        == steady("".join(TOOL["OUTPUT"].findall(text))) + 3 * "Passed.\n"
-    )
+    shown = "".join(TOOL["OUTPUT"].findall(text)) + (count := text.count("# Check")) * "Passed.\n"
+    assert is_as_shown(printed(outputs, "stdout"), shown), printed(outputs, "stdout")
     assert printed(outputs, "stderr") == ""
     figures = [output for output in outputs if "image/png" in output.get("data", {})]
     assert len(figures) == len(TOOL["FIGURE"].findall(text))
 
-    homework = [cell for cell in read(built, "student", page).cells if cell.cell_type == "code"][
-        -6:
-    ]
+    cells = [cell for cell in read(built, "student", page).cells if cell.cell_type == "code"]
+    homework = cells[-2 * count :]
     for check in homework[1::2]:
         check.metadata.tags = ["raises-exception"]
-    assert [output.get("ename") for output in execute(homework, kernel)] == 3 * [
-        "NotImplementedError"
-    ]
+    errors = [output.get("ename") for output in execute(homework, kernel)]
+    assert errors == count * ["NotImplementedError"]

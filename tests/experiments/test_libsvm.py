@@ -52,4 +52,4 @@ def test_the_demo_reads_what_powershell_writes(tmp_path, monkeypatch, capsys):
     (tmp_path / "data").write_text(TEXT * 10, "utf-16", newline="\r\n")
     monkeypatch.setattr(sys, "argv", ["demo.py", str(tmp_path / "data")])
     runpy.run_path(str(Path(__file__).parents[2] / "docs/examples/demo.py"), run_name="__main__")
-    assert "accuracy 1.000" in capsys.readouterr().out
+    assert f"{10 * TEXT.count(chr(10))} rows" in capsys.readouterr().out

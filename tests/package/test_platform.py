@@ -20,7 +20,7 @@ from sagopt._input.options import check_threads
 from sagopt._threads import cores as _cores
 from sagopt._threads.pool import SLICE_WORK, Pool, interruptibly
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 needs_gcc = pytest.mark.skipif(not shutil.which("gcc"), reason="it passes GCC's flags")
 
 

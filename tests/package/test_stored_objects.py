@@ -11,7 +11,7 @@ import sagopt
 from sagopt import experiments, textbook
 
 pytest.importorskip("numpy._core", reason="NumPy 1.26.0 cannot read arrays that NumPy 2 pickled")
-FIXTURES = Path(__file__).with_name("fixtures")
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 RELEASES = {
     name: pickle.loads((FIXTURES / f"{name}.pickle").read_bytes())
     for name in ("release-0.1.0", "version-2")

@@ -1,6 +1,6 @@
 """`success`, `gap` and NO_MINIMIZER are true, as judged in high precision.
 
-`python tests/problem/test_promise.py COUNT [FIRST [FAMILY]]`, with tests/support on PYTHONPATH,
+`python tests/certify/test_promise.py COUNT [FIRST [FAMILY]]`, with tests/support on PYTHONPATH,
 tries COUNT seeds and prints each failure. `draw_case(seed).fit()` repeats a default call.
 """
 
