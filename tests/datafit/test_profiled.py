@@ -20,6 +20,8 @@ from user_losses import Tobit
 
 import sagopt
 from sagopt import ConvergenceWarning, Status, minimize
+from sagopt._datafit.choose import datafit_for
+from sagopt._threads.pool import Pool
 from sagopt.estimators import (
     SAGClassifier,
     SAGClassifierCV,
@@ -28,6 +30,7 @@ from sagopt.estimators import (
     loss_scorer,
 )
 from sagopt.losses import Ordinal
+from sagopt.losses._registry import resolve
 
 X, LATENT, ROWS = survey()
 MEANS, SCALES = X.mean(axis=0), X.std(axis=0)
@@ -111,6 +114,24 @@ def test_the_gap_covers_theta_which_is_not_penalised(loss, l2, l1):
         result = minimize(Z, y, loss, l2=l2, l1=l1, fit_intercept=True, tol=tol, max_passes=passes)
         assert -1e-9 < result.fun - least <= result.gap + 1e-12 < 1
     assert result.success and result.gap < 1e-8
+
+
+@pytest.mark.parametrize("scale", [1.0, 0.98])
+@pytest.mark.parametrize("loss", [Ordinal(), Tobit()])
+def test_the_datafits_gap_is_a_near_bound_on_the_fenchel_young_gap(loss, scale):
+    y = CENSORED[:30] / [37.1, 1] - [99, 0] if isinstance(loss, Tobit) else 1.0 * Y[:30]
+    fit = datafit_for(resolve(loss), 1, y, None, None, Pool(1))
+    u, v = 0.5 * Z[:30, :1], 0.02 * Z[:30, 1:2]
+    curvature = fit.curvature(u, d := fit.derivatives(u))
+    v -= curvature.shift * (curvature.shift.T @ v) / curvature.h
+    dual, columns = scale * (d + curvature.times(v))[:, 0], y.reshape(30, -1).T
+
+    def tilted(z):
+        return (loss.value(z[:30], *columns, z[30:]) - dual * z[:30]).mean()
+
+    start = np.r_[u[:, 0], fit.theta(u)]
+    true = tilted(start) - scipy.optimize.minimize(tilted, start, tol=1e-9).fun
+    assert 1e-6 < true <= fit.gap(u, d, curvature, v, scale, 1e6) <= 3 * true
 
 
 def test_tobit_learns_its_scale_in_the_regressor():
