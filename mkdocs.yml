@@ -97,5 +97,8 @@ plugins:
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            show_bases: false
+            show_labels: false
             show_source: false
+            show_root_full_path: false
             show_root_heading: true

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from numbers import Integral
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -360,10 +360,8 @@ class OnePenalty(LinearModel):
         return Summary(names, estimates.ravel(), errors.ravel(), self._statistics, level)
 
 
-@dataclass_transform(eq_default=False)
-def estimator(kind: type[M]) -> type[M]:
-    """Make a public estimator of a class whose fields are its parameters."""
-    kind = dataclass(eq=False, repr=False)(kind)
+def hinting(kind: type[M]) -> type[M]:
+    """Make the constructor answer scikit-learn's names for parameters with a hint."""
     kind.__init__ = with_hints(kind.__init__)  # type: ignore[method-assign]
     return kind
 

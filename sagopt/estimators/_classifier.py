@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from sklearn.utils.metaestimators import available_if
 from sagopt._arrays import Array
 from sagopt._input.tables import declared_order
 from sagopt._input.targets import check_labels, ranking
-from sagopt.estimators._base import LinearModel, OnePenalty, estimator
+from sagopt.estimators._base import LinearModel, OnePenalty, hinting
 from sagopt.estimators._chunks import map_rows
 from sagopt.estimators._data import Data
 from sagopt.estimators._labels import (
@@ -163,7 +163,8 @@ class _Classifier(ClassifierMixin, LinearModel):
         return look_up(data.y, self.classes_, self._class_factors, data.weights)
 
 
-@estimator
+@hinting
+@dataclass(eq=False, repr=False)
 class SAGClassifier(_Classifier, OnePenalty):
     """A linear classifier with any loss, and a proof of how well it was fitted.
 
@@ -215,7 +216,8 @@ class SAGClassifier(_Classifier, OnePenalty):
     class_weight: Any = None
 
 
-@estimator
+@hinting
+@dataclass(eq=False, repr=False)
 class SAGClassifierCV(_Classifier, PenaltySearch):
     """A `SAGClassifier` that chooses its penalties by cross-validation.
 

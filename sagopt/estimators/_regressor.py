@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,7 @@ from sagopt._arrays import Array
 from sagopt._input.numbers import as_finite
 from sagopt._input.survival import check_survival
 from sagopt._input.targets import check_numeric_targets, check_total_weight, check_weights
-from sagopt.estimators._base import LinearModel, OnePenalty, estimator
+from sagopt.estimators._base import LinearModel, OnePenalty, hinting
 from sagopt.estimators._chunks import gathered, is_dask, map_rows
 from sagopt.estimators._data import Data, check_new_data
 from sagopt.estimators._internals import row_losses
@@ -140,7 +140,8 @@ class _Regressor(RegressorMixin, LinearModel):
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
 
 
-@estimator
+@hinting
+@dataclass(eq=False, repr=False)
 class SAGRegressor(_Regressor, OnePenalty):
     """A linear regressor with any loss, and a proof of how well it was fitted.
 
@@ -187,7 +188,8 @@ class SAGRegressor(_Regressor, OnePenalty):
     loss: Any = "squared"
 
 
-@estimator
+@hinting
+@dataclass(eq=False, repr=False)
 class SAGRegressorCV(_Regressor, PenaltySearch):
     """A `SAGRegressor` that chooses its penalties by cross-validation.
 

@@ -143,7 +143,7 @@ def test_the_playground_answers_the_mouse(visit):
     page = visit("lessons/playground.html")
     for control in ("#step", "#condition", "#n", "#time", "#plane", "#next", "#redraw", "#proven"):
         before = page.inner_html("#plane")
-        page.click(control, position={"x": 30, "y": 8})
+        page.click(control, position={"x": 60, "y": 8})
         assert page.inner_html("#plane") != before, control
     run = read_run(page)
     assert run["alpha"] == pytest.approx(1 / (2 * len(run["b"]) * run["L"]))
