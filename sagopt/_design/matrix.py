@@ -9,7 +9,7 @@ from sagopt import _memory
 from sagopt._arrays import Array
 from sagopt._cached import cached_property
 from sagopt._kernels import core
-from sagopt._linalg.dense import product
+from sagopt._linalg.dense import product, zeros
 from sagopt._memory import SMALL, require_memory
 from sagopt._threads.pool import Pool, slices
 
@@ -251,7 +251,7 @@ class Matrix:
     def gram(self, weights: Callable[[slice], Array], center: Array, pairs: int) -> Array:
         """For each pair of classes, the sum of weight * r r^T over the rows r = (a - center, 1)."""
         work = self.work() + pairs * (10 + self.gram_work)
-        H = np.zeros((pairs, self.p + 1, self.p + 1))
+        H = zeros(pairs * (self.p + 1), self.p + 1).reshape(pairs, self.p + 1, -1)
         parts = self.pool.parts(self.n, work, overhead=H.size)
         grams = [core.Gram(center, pairs) for _ in range(parts)]
 

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from sagopt._arrays import EPS, Array, column_dots
 from sagopt._design.by_rows import RowDesign
 from sagopt._design.matrix import Matrix
-from sagopt._linalg.dense import pivoted_cholesky, product, row_products
+from sagopt._linalg.dense import copied, pivoted_cholesky, product, row_products, zeros
 from sagopt._threads.pool import slices
 
 
@@ -27,11 +27,15 @@ class RowSpace:
         gram = _inner_products(self.matrix, np.sqrt(self.inverse_factors))
         norms = np.sqrt(gram.diagonal())
         norms[norms == 0] = 1
-        factor, order, rank = pivoted_cholesky(gram / norms / norms[:, None], 10 * design.n * EPS)
-        Z = np.zeros((design.n, max(rank + len(self.unpenalised), 1)))
-        Z[order, :rank] = factor * norms[order, None]
+        gram /= norms
+        gram /= norms[:, None]
+        factor, order, rank = pivoted_cholesky(gram, 10 * design.n * EPS)
+        del gram  # so that its memory serves for Z
+        factor *= norms[order, None]
+        Z = zeros(design.n, max(rank + len(self.unpenalised), 1))
+        Z[order, :rank] = factor
         self.pivots = order[:rank].astype(np.int64)
-        self.triangle = Z[self.pivots, :rank].T  # upper
+        self.triangle = copied(factor[:rank]).T  # upper
         if self.unpenalised.size:
             units = np.zeros((design.p, len(self.unpenalised)))
             units[self.unpenalised, np.arange(len(self.unpenalised))] = 1

@@ -16,7 +16,7 @@ cdef enum:  # the columns of `table`, which has a line for each time
 
 @cython.final
 cdef class RiskSets:
-    """`rows[starts[g]:starts[g + 1]]` join the risk set at time g, and begin with its `tied` events.
+    """`rows[starts[g]:starts[g + 1]]` join the risk set at time g, with its `tied` events first.
 
     `opens` marks the first time of each stratum. Rows that are not listed take no part.
     """

@@ -13,6 +13,19 @@ WHOLE = 2000  # a matrix of this order is factorised in about a tenth of a secon
 PANEL = 256  # columns of a larger one that are factorised at a time
 
 
+def copied(A: Array) -> Array:
+    """In C order. A virtual machine can take seconds for each GiB of memory that is new to it."""
+    out = np.empty(A.shape)
+    for first in range(0, len(A), PANEL):
+        out[first : first + PANEL] = A[first : first + PANEL]
+    return out
+
+
+def zeros(rows: int, columns: int) -> Array:
+    """With its memory already mapped, so that no later step waits for all of that at once."""
+    return copied(np.broadcast_to(0.0, (rows, columns)))
+
+
 def product(A: Array, B: Array, out: Array | None = None, add: bool = False) -> Array:
     """A @ B, with no copy of a contiguous array. It can be put in a C-ordered `out`, or added."""
     flip_A, flip_B = not A.flags.c_contiguous, not B.flags.c_contiguous
@@ -33,7 +46,7 @@ def row_products(A: Array) -> Array:
 def cholesky(A: Array) -> tuple[Array, bool]:
     """A factor in the lower triangle, and whether rounding made it inflate the diagonal."""
     for jitter in (0.0, 1e-10, 1e-7, 1e-4, 1e-1):
-        factor = np.array(A.T, order="F")
+        factor = copied(A).T
         if jitter:
             factor.T.flat[:: len(A) + 1] *= 1 + jitter
         if _factorise(factor):
@@ -60,23 +73,31 @@ def _factorise(A: Array) -> bool:
 def pivoted_cholesky(A: Array, tolerance: float) -> tuple[Array, Array, int]:
     """L, an order and a rank, with A[order][:, order] = L L^T but for pivots under `tolerance`."""
     size = len(A)
-    L, order, rank = np.zeros((size, size)), np.arange(size, dtype=np.int64), 0
+    L, order, rank = zeros(size, size), np.arange(size, dtype=np.int64), 0
     while len(A) > WHOLE:  # A is the Schur complement of the columns so far
         panel, pivots = _pivoted_panel(A, tolerance)
         moved = np.append(pivots, np.delete(np.arange(len(A)), pivots))
         order[rank:], L[rank:, :rank] = order[rank:][moved], L[rank:, :rank][moved]
-        L[rank:, rank : rank + len(pivots)] = panel = panel.T[moved]
+        L[rank:, rank : rank + len(pivots)] = panel = np.tril(panel.T[moved])
         rank, rest = rank + len(pivots), moved[len(pivots) :]
         if len(pivots) < PANEL:
-            return np.tril(L[:, :rank]), order, rank
-        A = A.take(rest, axis=0).take(rest, axis=1)
-        A -= row_products(panel[PANEL:])
+            return L[:, :rank], order, rank
+        A = _schur_complement(A, rest, panel[PANEL:])
     if A.size and A.diagonal().max() > tolerance:
         factor, moved, more, _ = lapack.dpstrf(A.T, tol=tolerance, lower=1)
         order[rank:], L[rank:, :rank] = order[rank:][moved - 1], L[rank:, :rank][moved - 1]
-        L[rank:, rank : rank + more] = factor[:, :more]
+        L[rank:, rank : rank + more] = np.tril(factor[:, :more])
         rank += more
-    return np.tril(L[:, :rank]), order, rank
+    return L[:, :rank], order, rank
+
+
+def _schur_complement(A: Array, rest: Array, panel: Array) -> Array:
+    out = np.empty((len(rest), len(rest)))
+    for first in range(0, len(rest), PANEL):
+        own = slice(first, first + PANEL)
+        out[own] = A[rest[own]].take(rest, axis=1)
+        product(-panel[own], panel.T, out[own], add=True)
+    return out
 
 
 def _pivoted_panel(A: Array, tolerance: float) -> tuple[Array, Array]:

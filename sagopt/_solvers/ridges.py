@@ -11,7 +11,7 @@ from sagopt._certify.gap import estimate_at
 from sagopt._design.by_rows import RowDesign
 from sagopt._design.row_space import RowSpace
 from sagopt._input.options import Options
-from sagopt._linalg.dense import cholesky, product
+from sagopt._linalg.dense import cholesky, copied, product
 from sagopt._memory import has_room
 from sagopt._problem.local import LocalRisk
 from sagopt._problem.problem import Problem
@@ -55,7 +55,7 @@ class Ridges:
         narrow, p = self.narrow, self.narrow.p
         size, w = p + narrow.fit_intercept, np.zeros((p + 1, len(l2s)))
         for l2 in np.unique(l2s):
-            H, these = narrow.gram[:size, :size].copy(), l2s == l2
+            H, these = copied(narrow.gram[:size, :size]), l2s == l2
             H[range(p), range(p)] += l2
             w[:size, these] = -lapack.dpotrs(cholesky(H)[0], self.null.gradient[:size, these], 1)[0]
         w = narrow.to_raw(w)
