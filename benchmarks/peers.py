@@ -62,6 +62,22 @@ def fit_sklearn(problem, tol, *, solver, **extra):
     return _solution(model.fit(problem.X, problem.y), problem)
 
 
+def fit_sklearn_l1(problem, tol, *, solver):
+    """The proximal Newton solvers of scikit-learn 1.10. Its logistic loss is a sum, not a mean."""
+    y, exposure = problem.y, np.ones(len(problem.y))
+    if problem.loss == "poisson":
+        exposure = exposure if problem.offset is None else np.exp(problem.offset)
+        model, y, scale = linear_model.PoissonRegressor(), y / exposure, 1 / exposure.mean()
+    else:
+        model, scale = linear_model.LogisticRegression(), len(y)
+    model.set_params(l1_ratio=1, solver=solver, tol=tol, max_iter=MANY, warm_start=True)
+    X, found = problem.by_columns if solver == "newton-cd" else problem.X, []
+    for l1 in np.atleast_1d(problem.l1):
+        model.set_params(alpha=l1 * scale, fit_intercept=problem.fit_intercept)
+        found.append(_solution(model.fit(X, y, exposure), problem))
+    return problem.solution(*zip(*found, strict=True))
+
+
 def fit_liblinear(problem, tol, *, dual):
     C = 1 / (len(problem.y) * (problem.l1 + problem.l2))
     if problem.loss == "squared":
@@ -235,6 +251,9 @@ def _l1_peers(problem):
         return fits
     if loss != "poisson":
         fits["skglm"] = fit_skglm
+    if loss != "squared" and "alpha" in linear_model.LogisticRegression().get_params():
+        for solver in ("newton-cd", "newton-cd-gram")[: 1 + (problem.X.shape[1] <= 5000)]:
+            fits[f"scikit-learn {solver}"] = partial(fit_sklearn_l1, solver=solver)
     if loss == "squared":
         if celer:
             path = partial(celer.celer_path, pb="lasso", max_iter=1000, prune=True)
