@@ -93,7 +93,8 @@ def _refuse_unsuited(problem: Problem, options: Options) -> None:
     asked = " or ".join([f"method={method!r}"] * (method != "auto") + options.row_options)
     suited = "newton" if risk.traits.smooth else "point-saga"
     if isinstance(risk, LinearRisk) and asked and (options.row_options or method != suited):
-        risk.loss.require_smooth_sum(asked, f"Use method='auto' or {suited!r}.")
+        subject = f"SAG, which {asked} selects," if method == "auto" else asked
+        risk.loss.require_smooth_sum(subject, f"Use method='auto' or {suited!r}.")
     if shaping and (options.row_options or method in ("sag", "saga", "point-saga")):
         cure = "'newton' or 'auto'" if risk.traits.smooth else "'auto'"
         raise ValueError(

@@ -48,6 +48,7 @@ class Scored(NamedTuple):
     messages: list[str]  # one for each fit that fell short
     has_minimizer: bool = True  # at some penalty
     errors: Sequence[float] = ()  # of the scores, if they are means over left-out rows
+    event_rate: float = 1.0  # the part of the weight that has a term in the score, for Cox
 
 
 def score_path(
@@ -97,12 +98,15 @@ def score_path(
             errors += [_grids.standard_errors(values, weights)] if leave_out else []
         else:
             scores.append(_verdict(model, test, judge, whole.classes_, fold.number))
+    rate = 1.0
     if judge.scorer is None:
         weights = _default_weights(model, test)
+        if isinstance(model.loss_, Cox) and weights.any():
+            rate = float(np.average(test.y[:, 1], weights=weights))
     else:
         given = dict(zip(judge.by_row, test.extra, strict=True))
         weights = given.get("sample_weight", np.ones(len(test.y)))
-    return Scored(scores, float(np.sum(weights)), messages, has_minimizer, errors)
+    return Scored(scores, float(np.sum(weights)), messages, has_minimizer, errors, rate)
 
 
 def _default_weights(model: OnePenalty, test: Data) -> Array:

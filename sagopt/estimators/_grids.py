@@ -124,9 +124,16 @@ def _heard(scores: Array, weights: Array) -> Array:
     return ~np.isnan(scores).all(axis=(1, 2)) & (weights > 0)
 
 
-def fold_errors(scores: Array, weights: Array) -> Array:
+def fold_errors(scores: Array, weights: Array, event_rates: Any = 1.0) -> Array:
+    """Folds are compared per event, as in glmnet: their counts of events would swamp the rest."""
     heard = _heard(scores, weights)
-    return standard_errors(scores[heard], weights[heard])
+    scores, weights, rates = (
+        scores[heard],
+        weights[heard],
+        (event_rates * np.ones(len(heard)))[heard],
+    )
+    per_event = standard_errors(scores / rates[:, None, None], weights * rates)
+    return per_event * (weights @ rates) / (weights.sum() or 1)
 
 
 def standard_errors(scores: Array, weights: Array) -> Any:

@@ -262,4 +262,5 @@ class PenaltySearch(LinearModel):
         weights = np.array([own[0].weight for own in by_fold])
         if outcomes[0].errors:
             return scores, weights, np.reshape([one.errors for one in outcomes], scores.shape[1:])
-        return scores, weights, _grids.fold_errors(scores, weights)
+        rates = np.array([own[0].event_rate for own in by_fold])
+        return scores, weights, _grids.fold_errors(scores, weights, rates)

@@ -171,6 +171,22 @@ def test_survival_curves_come_from_breslows_baseline_hazard():
     assert not hasattr(SAGRegressor().fit(X, Y[:, 0]), "predict_survival_function")
 
 
+def test_the_one_standard_error_rule_is_not_swamped_by_the_folds_counts_of_events():
+    rng = np.random.default_rng(0)
+    A = 40.3 + 7.1 * rng.normal(size=(500, 8))
+    lifetime = rng.exponential(np.exp(-0.1 * (A[:, 0] - 40)))
+    followed = rng.uniform(0, np.linspace(0.2, 1, 500))
+    y = np.c_[np.minimum(lifetime, followed), lifetime <= followed]
+    search = SAGRegressorCV("cox", l2=0, l1="auto", selection="1se").fit(A, y)
+
+    events, scores = y[:, 1].reshape(5, 100).sum(axis=1), search.scores_[:, 0]
+    means = scores.mean(axis=0)
+    per_event = 100 * scores[:, means.argmax()] / events
+    error = np.sqrt(np.cov(per_event, aweights=events, ddof=0) / 4) * y[:, 1].mean()
+    assert search.l1_ == search.l1s_[means >= means.max() - error].max()
+    assert np.flatnonzero(search.coef_).tolist() == [0]
+
+
 def test_a_search_scores_the_held_out_partial_likelihood():
     search = SAGRegressorCV("cox", l2=0, l1=[0.1, 0.01], cv=KFold(3), tol=1e-12).fit(Z, Y)
     for scores, (train, test) in zip(search.scores_, KFold(3).split(Z), strict=True):
