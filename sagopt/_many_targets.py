@@ -12,7 +12,7 @@ from sagopt._input.names import Named, named
 from sagopt._input.options import check_options, check_threads
 from sagopt._input.problem import check_start
 from sagopt._input.scalars import check_number
-from sagopt._problem.gram import SummedPoint
+from sagopt._problem.gram import PrecomputedPoint
 from sagopt._problem.local import LocalPoint, LocalRisk
 from sagopt._problem.problem import Problem
 from sagopt._progress import progress_bar
@@ -138,7 +138,7 @@ class _Targets:
     def _prove(self, null: LocalPoint, l2: float, sums: Sums, k: int) -> Result:
         problem = Problem(null.risk, self.first.penalty.scaled(l2, 0.0), null, self.first.layout)
         w, gradient = sums.w[:, k, None].copy(), sums.gradient[:, k, None].copy()
-        solution = SummedPoint(null.risk, w, sums.value[k], gradient, sums.size[k])
+        solution = PrecomputedPoint(null.risk, w, sums.value[k], gradient, sums.size[k])
         solver = Presolved(problem, self.options, solution)
         result = finish(Run(solver, solver.init(None)), perf_counter())[0]
         result.update(state=None, l2=l2, l1=0.0)

@@ -60,15 +60,15 @@ def elastic_net_gap(point, gradient, double t, double l2, double l1):
     return ridge_gap(x, r, size, l2) if l2 > 0 else INFINITY
 
 
-cdef inline double norm_gap(double norm, double pull, double ridge, double lasso) noexcept:
-    """The gap of one coefficient >= 0, whose gradient is -pull."""
+cdef inline double norm_gap(double norm, double dual, double ridge, double lasso) noexcept:
+    """The gap of one coefficient >= 0, whose gradient is -dual."""
     cdef double moved = norm
-    if not fabs(pull) <= lasso:
-        if ridge == 0 or pull != pull:
+    if not fabs(dual) <= lasso:
+        if ridge == 0 or dual != dual:
             return INFINITY
-        moved, pull = norm - shrink(pull, lasso) / ridge, copysign(lasso, pull)
+        moved, dual = norm - shrink(dual, lasso) / ridge, copysign(lasso, dual)
     moved *= sqrt(ridge) * sqrt(0.5)
-    return (lasso - pull) * norm + moved * moved
+    return (lasso - dual) * norm + moved * moved
 
 
 def group_gaps(
@@ -80,25 +80,27 @@ def group_gaps(
     It is the gap of the group's norm, plus a part for its angle with -r, so that nothing cancels.
     """
     cdef Py_ssize_t g, j, k, K = z.shape[1], count = weights.shape[0]
-    cdef double[::1] norms = np.zeros(count), pulls = np.zeros(count), slacks = np.zeros(count)
-    cdef double[::1] chords = np.zeros(count)
+    cdef double[::1] norms = np.zeros(count), dual_norms = np.zeros(count)
+    cdef double[::1] slacks = np.zeros(count), chords = np.zeros(count)
     cdef double chord, most, least, exact = 1 - 2.0**-52
     for j in range(z.shape[0]):
         g = groups[j]
         slacks[g] += K * errors[j, 0] * errors[j, 0]
         for k in range(K):
             norms[g] += z[j, k] * z[j, k]
-            pulls[g] += r[j, k] * r[j, k]
+            dual_norms[g] += r[j, k] * r[j, k]
     for g in range(count):
-        norms[g], pulls[g], slacks[g] = sqrt(norms[g]), sqrt(pulls[g]), sqrt(slacks[g])
+        norms[g], dual_norms[g], slacks[g] = sqrt(norms[g]), sqrt(dual_norms[g]), sqrt(slacks[g])
     for j in range(z.shape[0]):
         g = groups[j]
-        for k in range(K if norms[g] > 0 and pulls[g] > 0 else 0):
-            chord = z[j, k] / norms[g] + r[j, k] / pulls[g]
+        for k in range(K if norms[g] > 0 and dual_norms[g] > 0 else 0):
+            chord = z[j, k] / norms[g] + r[j, k] / dual_norms[g]
             chords[g] += chord * chord
     for g in range(count):
-        most, least = exact * (pulls[g] + slacks[g]), exact * (pulls[g] - slacks[g])
-        chord = min(sqrt(chords[g]) + 2 * slacks[g] / pulls[g], 2.0) if pulls[g] > 0 else 2.0
+        most, least = exact * (dual_norms[g] + slacks[g]), exact * (dual_norms[g] - slacks[g])
+        chord = 2.0
+        if dual_norms[g] > 0:
+            chord = min(sqrt(chords[g]) + 2 * slacks[g] / dual_norms[g], chord)
         chords[g] = norms[g] * most * chord * chord / 2 + max(
             norm_gap(norms[g], most, l2 * weights[g], l1 * weights[g]),
             norm_gap(norms[g], least, l2 * weights[g], l1 * weights[g]),

@@ -31,10 +31,10 @@ class GramRisk(LocalRisk):
             return self.plain.evaluate(w)
         # The terms of a Hessian's sums can be all alike, and then their roundings do not cancel.
         scale = math.sqrt(anchor.size) + math.sqrt(self.n) * terms
-        return SummedPoint(self, w, value, gradient, scale**2)
+        return PrecomputedPoint(self, w, value, gradient, scale**2)
 
 
-class SummedPoint(LocalPoint):
+class PrecomputedPoint(LocalPoint):
     """A point of least squares whose sums came some quicker way. Its rows are read if need be."""
 
     def __init__(self, risk: LocalRisk, w: Array, value: Any, gradient: Array, size: Any) -> None:
@@ -49,7 +49,7 @@ class SummedPoint(LocalPoint):
             return self.risk.evaluate(w)
         value = self.value + shift * (self.gradient[-1, 0] + shift / 2)
         gradient = self.gradient + shift * self.risk.design.mean_row
-        return SummedPoint(self.risk, w, value, gradient, self.size)
+        return PrecomputedPoint(self.risk, w, value, gradient, self.size)
 
     def along(self, step: Array, end: Point | None = None) -> Segment:  # type: ignore[override]
         return Segment(self, step, end)

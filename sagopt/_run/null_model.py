@@ -30,14 +30,14 @@ def with_null_model(risk: LinearRisk, penalty: ElasticNet, layout: Layout) -> Pr
         under = null.risk.augmented(null.derivatives, fit.narrow)  # so as to land on the kink
         null = PrimalDualPoint(null.risk, profile_intercept(under.evaluate(null.w)))
     if not (risk.columns.fit_intercept or null.size < 1e100):
-        null = _levelled(risk, penalty, null, constant[-1] + risk.mean_offset)
+        null = _near_constant(risk, penalty, null, constant[-1] + risk.mean_offset)
     problem = Problem(risk, penalty, null, layout)
     if (w != constant).any():
         problem = replace(problem, constant=risk.evaluate(constant))
     return _fit_unpenalised(problem, penalty) if np.any(penalty.factors == 0) else problem
 
 
-def _levelled(risk: LinearRisk, penalty: ElasticNet, null: Point, level: Array) -> Point:
+def _near_constant(risk: LinearRisk, penalty: ElasticNet, null: Point, level: Array) -> Point:
     """Bounds or offsets make the loss overflow, and there is no intercept to make up for them.
 
     So the columns without bounds bring the predictions near the best constant, by least squares.

@@ -76,7 +76,7 @@ class _Classifier(ClassifierMixin, LinearModel):
         return self._probabilities(self._scores(X, offset), log=True)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
-        """The weighted share of rows that `predict` gets right."""
+        """The weighted fraction of rows that `predict` gets right."""
         y, predicted, weights = self._outcomes(X, y, sample_weight, offset)
         if self._label_type is None:
             y = check_labels(y, len(predicted))

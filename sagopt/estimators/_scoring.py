@@ -1,4 +1,4 @@
-"""Score a model by the share of its own loss that it explains."""
+"""Score a model by the fraction of its own loss that it explains."""
 
 from typing import Any
 
@@ -31,10 +31,10 @@ from sagopt.losses._registry import resolve
 def loss_scorer(
     estimator: Any, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
 ) -> float:
-    """The share of the model's own loss that it explains on these rows. Pass it as `scoring`.
+    """The fraction of the model's own loss that it explains on these rows. Pass it as `scoring`.
 
     It is 1 for the saturated model, and 0 for the best constant beside any offset. For the squared
-    loss it is R^2, and for a likelihood it is D^2, the share of the deviance. With several
+    loss it is R^2, and for a likelihood it is D^2, the fraction of the deviance. With several
     problems, their losses are summed.
 
     Args:

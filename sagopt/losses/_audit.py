@@ -59,7 +59,11 @@ class Audit:
             self.finding = fault_near(loss, sample, sample.u)
         else:
             first = examination(loss, sample, sample.start)
-            self.finding = first.wrong_derivative() or first.fall() or _afield(loss, sample).fall()
+            self.finding = (
+                first.wrong_derivative()
+                or first.concavity()
+                or _examine_widely(loss, sample).concavity()
+            )
 
     @property
     def is_wrong(self) -> bool:
@@ -92,7 +96,7 @@ def fault_near(loss: Loss, sample: Sample, u: Array) -> Finding | None:
     return examination(loss, sample, u).fault()
 
 
-def _afield(loss: Loss, sample: Sample) -> Examination:
+def _examine_widely(loss: Loss, sample: Sample) -> Examination:
     """A proof needs convexity where the fit never goes, so also try `check_loss`'s predictions."""
     y = np.unique(sample.y, axis=0)
     y = y[np.unique(np.r_[extreme_rows(y), len(y) // 2])]

@@ -55,7 +55,7 @@ class Examination:
 
     def fault(self) -> Finding | None:
         """The gravest fault that bears on whether a fit's answer can be trusted."""
-        return self.wrong_derivative() or self.fall() or self._jump()
+        return self.wrong_derivative() or self.concavity() or self._jump()
 
     def wrong_derivative(self) -> Finding | None:
         if not self.loss.has_value:
@@ -165,7 +165,7 @@ class Examination:
                     return self._report(fault, edge[0], near, complaint)
         return None
 
-    def fall(self) -> Finding | None:
+    def concavity(self) -> Finding | None:
         for index, near in self._suspects(-self._rises / self._sizes - 1e-9):
             u = self._middles[index]
             if near.is_real(self._rises[index], u):
@@ -178,7 +178,7 @@ class Examination:
 
     def _reversal(self) -> Finding | None:
         """With no `value`, a wrong sign shows as a derivative that falls and nowhere rises."""
-        if (self._rises > 1e-9 * self._sizes).any() or self.fall() is None:
+        if (self._rises > 1e-9 * self._sizes).any() or self.concavity() is None:
             return None
         index = int(self._rises.argmin())
         u, near = self._middles[index], Closeup(self.loss, self._targets[index], self.scale)

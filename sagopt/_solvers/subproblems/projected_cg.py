@@ -80,12 +80,12 @@ class ProjectedCG:
             residual -= self._times(np.vstack([move, -(self.means * move).sum(axis=0)]))
         precondition = cg.preconditioner(self.means, np.vstack([self.diagonal * free, step[-1]]))
         # Twice what the true penalty adds to the smooth one, for each unit past a kink.
-        price = -4 * self.penalty.gradient(0 * start, self.signs)
+        slope_jumps = -4 * self.penalty.gradient(0 * start, self.signs)
         gained, lost, z = 0.0, 0.0, start
         for it in cg.conjugate_gradients(self._times, precondition, step, residual):
             if truncate:
                 z, last = start + step[:-1], z
-                lost, before = dot(price, z * (z * self.signs < 0)), lost
+                lost, before = dot(slope_jumps, z * (z * self.signs < 0)), lost
                 if lost - before > it.gain:
                     self.was_truncated = True
                     return last
