@@ -168,7 +168,7 @@ if __name__ == "__main__":
         "--shape", type=int, nargs=3, default=[1_281_167, 768, 1000], help="n, p, K"
     )
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", sklearn.exceptions.ConvergenceWarning)
+    warnings.filterwarnings("ignore", module="sklearn")  # of loose tolerances, and of C in 1.10
     if arguments.gpu:
         race_on_a_gpu(*arguments.shape, arguments.gpu)
     else:

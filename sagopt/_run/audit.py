@@ -91,6 +91,6 @@ def _overflow(risk: LinearRisk, problem: Problem, last: Sample, fun: float) -> s
     lost = ~np.isfinite(loss.probe(0, u, y)) & np.isfinite(loss.probe(1, u, y))
     where = f"at {place(u[lost][0], y[lost][0])}" if lost.any() else "on some row"
     return (
-        f"{loss.name}.value overflows {where}, so the decrease in the objective cannot be measured. "
+        f"{loss.name}.value overflows {where}, so the objective cannot be measured. "
         "Rewrite it, for instance with np.logaddexp, or leave it out."
     )
