@@ -94,7 +94,7 @@ class Multipliers(Solver[MultiplierState]):
             return Outcome.STUCK
         outer, inner = errors(point)
         is_narrowing = self._adapt_width(
-            state, outer, max(inner, target / 4, 1e3 * EPS * abs(point.value))
+            state, outer, max(inner, target / 4, 8 * EPS * abs(point.value))
         )
         state.w, state.table, state.estimate = point.w, point.derivatives, outer + inner
         state.point = PrimalDualPoint(self.risk, point)

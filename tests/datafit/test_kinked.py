@@ -227,3 +227,13 @@ def test_a_program_that_registers_a_new_built_in_name_keeps_its_own_loss(name):
     finally:
         sagopt.unregister_loss(name)
     assert sagopt.get_loss(name) is stock
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_optimal_null_model_is_proven_under_a_penalty_set_by_the_largest_column(seed):
+    rng = np.random.default_rng(seed)
+    A = np.c_[rng.uniform(20, 70, 400), rng.lognormal(10, 1, 400), rng.random(400) < 0.3]
+    rare = rng.random(400) < 0.25
+    result = minimize(A, rare, "hinge", l2=2.5e10, fit_intercept=True)
+    assert result.success
+    assert result.fun == pytest.approx(2 * rare.mean(), abs=1e-13)  # every prediction is -1
